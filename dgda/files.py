@@ -1,0 +1,78 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import logging
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dgda.errors import refuse
+
+log = logging.getLogger(__name__)
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with Unix line ends."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise refuse(path, f"cannot be read ({error.strerror})", "Check the path.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            log.warning("%s is not UTF-8, so it was read as Windows-1252. Check accented ids.", path)
+    if "\0" in text:
+        raise refuse(path, "is not a text file", "Save it as plain text in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, without making it."""
+    try:
+        nearest = next(p for p in (folder.absolute(), *folder.absolute().parents) if p.exists())
+        with tempfile.TemporaryFile(dir=nearest):
+            pass
+    except OSError as error:
+        raise refuse(folder, f"cannot be written to ({error.strerror})", "Choose another --out.") from None
+
+
+def check_new_file(path: Path, overwrite: bool) -> None:
+    check_writable(path.parent)
+    if path.is_dir():
+        raise refuse(path, "is a folder", "Give --out a file name.")
+    if path.exists() and not overwrite:
+        raise refuse(path, "already exists", "Choose another --out, or pass --overwrite.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which takes the place of `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield partial
+        flush_to_disk(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())

@@ -1,0 +1,1 @@
+"""The feeder: its tables, checks, per-unit arrays, topology and AC power flow."""

@@ -1,0 +1,123 @@
+"""Which buses hang below which: forests of closed lines, and sums along them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dgda.arrays import Bools, Ints
+from dgda.network.data import Network
+
+Values = TypeVar("Values", bound=NDArray[Any])
+
+
+class Graph:
+    """Buses and lines by position. `ends[k]` is line k's from-bus and to-bus."""
+
+    def __init__(self, bus_count: int, ends: Ints) -> None:
+        self.bus_count, self.ends = bus_count, ends
+        self.beside: list[list[tuple[int, int]]] = [[] for _ in range(bus_count)]
+        for line, (a, b) in enumerate(ends.tolist()):
+            self.beside[a].append((b, line))
+            self.beside[b].append((a, line))
+
+    @classmethod
+    def of(cls, network: Network) -> Graph:
+        index = {bus.bus: b for b, bus in enumerate(network.buses)}
+        return cls(
+            len(index), np.array([(index[line.from_bus], index[line.to_bus]) for line in network.lines])
+        )
+
+    def forest(self, closed: Bools, sources: Iterable[int], island_roots: Iterable[int] = ()) -> Forest:
+        """Span the closed lines: from every source, then from `island_roots`, then from any bus left.
+
+        A closed line that would make a loop, or join two sources, is left out of `in_tree`.
+        """
+        count, is_closed = self.bus_count, closed.tolist()
+        parent, via, root = [-1] * count, [-1] * count, [-1] * count
+        tops = [int(source) for source in sources]
+        for source in tops:
+            root[source] = source
+        order: list[int] = []
+        for turn, top in enumerate([*tops, *map(int, island_roots), *range(count)]):
+            if turn >= len(tops) and root[top] >= 0:
+                continue
+            root[top], stack = top, [top]
+            while stack:
+                bus = stack.pop()
+                order.append(bus)
+                for other, line in self.beside[bus]:
+                    if is_closed[line] and root[other] < 0:
+                        parent[other], via[other], root[other] = bus, line, top
+                        stack.append(other)
+        return Forest.of(self, order, parent, via, root)
+
+    def on_loops(self, usable: Bools, sources: Iterable[int]) -> Bools:
+        """The usable lines that lie on a loop, or on a path between two sources."""
+        forest = self.forest(usable, sources)
+        found = usable & ~forest.in_tree
+        for line in np.flatnonzero(found):
+            found[forest.path_between_ends(line)] = True
+        return found
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Every bus with its parent, the line `via` which it is reached (-1 at a root) and its root.
+
+    In depth-first `order` each subtree is the slice `first[bus]:last[bus]`, so sums over
+    subtrees and along paths are each one cumulative sum.
+    """
+
+    graph: Graph
+    order: Ints
+    parent: Ints
+    via: Ints
+    root: Ints
+    first: Ints
+    last: Ints
+    in_tree: Bools
+
+    @classmethod
+    def of(cls, graph: Graph, order: list[int], parent: list[int], via: list[int], root: list[int]) -> Forest:
+        size = [1] * len(order)
+        for bus in reversed(order):
+            if parent[bus] >= 0:
+                size[parent[bus]] += size[bus]
+        first, lines = np.argsort(order), np.array(via)
+        in_tree = np.zeros(len(graph.ends), dtype=bool)
+        in_tree[lines[lines >= 0]] = True
+        return cls(
+            graph, np.array(order), np.array(parent), lines, np.array(root), first, first + size, in_tree
+        )
+
+    def below(self, values: Values) -> Values:
+        """For each bus, the sum of `values` (buses on the first axis) over it and all that it feeds."""
+        running: Any = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
+        np.cumsum(values[self.order], axis=0, out=running[1:])
+        return running[self.last] - running[self.first]
+
+    def above(self, values: Values) -> Values:
+        """For each bus, the sum of `values` over it and all that feed it."""
+        steps: Any = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
+        steps[self.first] = values
+        np.subtract.at(steps, self.last, values)
+        return np.cumsum(steps, axis=0)[self.first]
+
+    def subtree(self, bus: int) -> Bools:
+        return (self.first >= self.first[bus]) & (self.first < self.last[bus])
+
+    def sides(self, line: int) -> tuple[Ints, Ints]:
+        """From each end of a line upwards, the buses passed before the two paths meet or reach roots."""
+        a, b = (
+            (self.first <= self.first[end]) & (self.first[end] < self.last) & (self.via >= 0)
+            for end in self.graph.ends[line]
+        )
+        return self.order[(a & ~b)[self.order]][::-1], self.order[(b & ~a)[self.order]][::-1]
+
+    def path_between_ends(self, line: int) -> Ints:
+        return self.via[np.concatenate(self.sides(line))]

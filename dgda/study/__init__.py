@@ -1,0 +1,1 @@
+"""Study settings: what the user asks, read from TOML and checked."""

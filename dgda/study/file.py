@@ -1,0 +1,146 @@
+"""Reading a study file with its overrides, and writing the resolved one."""
+
+from __future__ import annotations
+
+import logging
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from dgda.errors import InputIssue, collecting, raise_if_any, refuse, suggest
+from dgda.files import read_text
+from dgda.study.curves import CURVES, read_curve
+from dgda.study.settings import Study, Uncertainty
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+BUILT_IN = ("ieee69",)
+_KEYS = [f"{section}.{key}" for section, values in Study().model_dump().items() for key in values]
+
+
+def parse_overrides(pairs: Iterable[str]) -> dict[str, object]:
+    """`section.key=VALUE` texts as a dict; a value is TOML, or else a plain string."""
+    overrides: dict[str, object] = {}
+    issues = []
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            issues.append(InputIssue("--set", "", pair, "has no value", "Write section.key=VALUE."))
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key.strip()] = text.strip()
+    raise_if_any(issues)
+    return overrides
+
+
+def _read_toml(source: str | Path) -> dict[str, Any]:
+    if source in BUILT_IN:
+        return {"network": {"source": source}}
+    path = Path(source)
+    if path.is_dir():
+        raise refuse(path, "is a folder", "Give a study file, or --set network.source=FOLDER for tables.")
+    if not path.exists():
+        raise refuse(path, "there is no such study", f"Give a TOML file or one of: {', '.join(BUILT_IN)}.")
+    try:
+        raw = tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        remedy = "Put text in straight quotes, and write paths with forward slashes."
+        raise refuse(path, f"is not valid TOML: {error}", remedy) from None
+    if (version := raw.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise refuse(path, f"version {version!r} is not known", "Upgrade dgda.", "format_version")
+    return raw
+
+
+class _Draft:
+    """A study's keys before validation, and where each came from."""
+
+    def __init__(self, source: str | Path, overrides: Mapping[str, object], issues: list[InputIssue]) -> None:
+        self.source, self.overrides, self.issues = source, overrides, issues
+        self.values: dict[str, Any] = {}
+        for section, keys in _read_toml(source).items():
+            if isinstance(keys, dict) and (keys or section in Study.model_fields):
+                self.values |= {f"{section}.{key}": value for key, value in keys.items()}
+            else:
+                self.values[section] = keys
+        self.values |= {key: str(v) if isinstance(v, Path) else v for key, v in overrides.items()}
+        for key in [key for key in self.values if key not in _KEYS]:
+            same_name = [known for known in _KEYS if known.split(".")[1] == key.split(".")[-1]]
+            self.reject(key, "is not a key", suggest(key, same_name or _KEYS, "See the list in the manual."))
+
+    def reject(self, key: str, problem: str, remedy: str) -> None:
+        origin = "--set" if key in self.overrides else str(self.source)
+        self.issues.append(InputIssue(origin, "", key, problem, remedy))
+        self.values.pop(key, None)
+
+    def locate(self, key: str) -> Path:
+        """A path is relative to the study file; one from --set may also be relative to the working folder."""
+        given = Path(self.values[key]).expanduser()
+        beside = Path(self.source).parent / given
+        return (given if key in self.overrides and not beside.exists() else beside).absolute()
+
+    def resolve_paths(self) -> None:
+        for key in ("network.source", "uncertainty.set"):
+            if isinstance(self.values.get(key), str) and self.values[key] not in BUILT_IN:
+                self.values[key] = str(self.locate(key))
+        for name in CURVES:
+            if isinstance(self.values.get(key := f"economics.{name}"), str):
+                path = self.locate(key)
+                del self.values[key]
+                with collecting(self.issues):
+                    self.values[key] = read_curve(path, name)
+
+    def validate(self) -> Study:
+        nested: dict[str, dict[str, object]] = {}
+        for key, value in self.values.items():
+            section, name = key.split(".")
+            nested.setdefault(section, {})[name] = value
+        try:
+            return Study.model_validate(nested)
+        except ValidationError as error:
+            for detail in error.errors():
+                if (key := ".".join(map(str, detail["loc"][:2]))) in self.values:
+                    self.reject(key, f"{detail['input']!r} is not allowed", _remedy(detail))
+            return self.validate()
+
+
+def _remedy(detail: ErrorDetails) -> str:
+    return detail["msg"].removeprefix("Value error, ").replace("Input should", "It should") + "."
+
+
+def read_study(source: str | Path, overrides: Mapping[str, object], issues: list[InputIssue]) -> Study:
+    """The study, with defaults in place of the keys that it adds to `issues`.
+
+    Going on after a bad key lets the caller name the problems in the tables too.
+    """
+    draft = _Draft(source, overrides, issues)
+    draft.resolve_paths()
+    study = draft.validate()
+    if study.network.v_min_pu >= study.network.v_max_pu:
+        draft.reject("network.v_min_pu", "is not below network.v_max_pu", "Widen the voltage limits.")
+        draft.values.pop("network.v_max_pu", None)
+        study = draft.validate()
+    if study.uncertainty.set is not None:
+        unused = [
+            key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)
+        ]
+        if unused:
+            log.warning(
+                "uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused)
+            )
+    return study
+
+
+def study_text(study: Study, network: str, scenario_set: str) -> str:
+    """The study as TOML with every key written out, pointing at tables beside it."""
+    keys = study.model_dump(exclude_none=True)
+    keys["network"]["source"] = network
+    if study.uncertainty.set is not None:
+        keys["uncertainty"]["set"] = scenario_set
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **keys})

@@ -1,0 +1,1 @@
+"""Scenario sets: sampling, reduction and their file."""

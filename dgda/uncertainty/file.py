@@ -1,0 +1,109 @@
+"""A scenario set as one CSV file. A saved set is a hand-written one with factors for each bus."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.errors import InputIssue, raise_if_any, refuse
+from dgda.network.feeder import Feeder
+from dgda.study.settings import HOURS
+from dgda.tables import Row, read_table, write_table
+from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
+
+FORMAT_VERSION = 1
+_BY_BUS = ("p_factor:", "q_factor:")
+_SUM_TOLERANCE = 1e-3  # thirds written as 0.3333 pass, and are scaled to sum to 1
+
+
+def read_scenarios(path: Path, feeder: Feeder) -> list[Scenario]:
+    optional = ["outages", "load_factor", "price_factor", "format_version"]
+    table = read_table(path, ["scenario", "probability"], optional, _BY_BUS)
+    if any(row.optional("format_version") not in (None, FORMAT_VERSION) for row in table.rows):
+        raise refuse(path, "this version is not known", "Upgrade dgda.", "format_version")
+    for column in table.columns:
+        if column.startswith(_BY_BUS) and (bus := column.partition(":")[2]) not in feeder.bus_index:
+            remedy = "Use a set that was made for this network."
+            table.issues.append(
+                InputIssue(str(path), "header", column, f'there is no bus "{bus}"', remedy, (bus,))
+            )
+    scenarios = [_scenario(row, feeder) for row in table.rows]
+    seen = set()
+    for row, scenario in zip(table.rows, scenarios, strict=True):
+        if scenario.name in seen:
+            row.complain("scenario", f'"{scenario.name}" appears twice', "Give each its own name.")
+        seen.add(scenario.name)
+    total = math.fsum(scenario.probability for scenario in scenarios)
+    if abs(total - 1) > _SUM_TOLERANCE:
+        remedy = "Make them sum to 1; the day with no outage needs a row too."
+        table.issues.append(InputIssue(str(path), "", "probability", f"these sum to {total:.6g}", remedy))
+    raise_if_any(table.issues)
+    if abs(total - 1) < 1e-12:
+        return scenarios
+    return [replace(scenario, probability=scenario.probability / total) for scenario in scenarios]
+
+
+def _scenario(row: Row, feeder: Feeder) -> Scenario:
+    load = _factors(row, "load_factor", 0)[:, None]
+    p_factor, q_factor = (
+        load
+        * np.column_stack(np.broadcast_arrays(*(_factors(row, prefix + bus, 0) for bus in feeder.bus_ids)))
+        for prefix in _BY_BUS
+    )
+    name, probability = row.text("scenario"), row.number("probability", 0, 1)
+    return Scenario(
+        name, probability, p_factor, q_factor, _factors(row, "price_factor", -1000), _outages(row, feeder)
+    )
+
+
+def _factors(row: Row, column: str, low: float) -> Floats:
+    words = row.text(column, "1").split()
+    if len(words) not in (1, HOURS):
+        row.complain(column, f"holds {len(words)} values", "Give one number, or 24 separated by spaces.")
+        return np.ones(1)
+    return np.array([row.parse(column, word, low, 1000) for word in words])
+
+
+def _outages(row: Row, feeder: Feeder) -> tuple[tuple[str, int], ...]:
+    cell = " ".join(row.text("outages", "").splitlines())
+    words = [cell] if cell in feeder.line_index else next(csv.reader([cell], delimiter=" "), [])
+    outages = []
+    for word in filter(None, words):
+        kind, _, bus = word.partition(":")
+        if word in feeder.line_index:
+            outages.append(("line", feeder.line_index[word]))
+        elif kind.lower() not in EQUIPMENT:
+            remedy = "Use ids from lines.csv, separated by spaces, or generator:BUS, capacitor:BUS, substation:BUS."
+            row.complain("outages", f'there is no line "{word}"', remedy, [word])
+        elif bus not in feeder.bus_index or (
+            kind.lower() == "substation" and not feeder.source[feeder.bus_index[bus]]
+        ):
+            row.complain("outages", f'there can be no {kind} at "{bus}"', "Correct the bus id.", [word])
+        else:
+            outages.append((kind.lower(), feeder.bus_index[bus]))
+    return tuple(dict.fromkeys(outages))
+
+
+def write_scenarios(path: Path, scenarios: Sequence[Scenario], feeder: Feeder) -> None:
+    def outage(kind: str, place: int) -> str:
+        word = feeder.line_ids[place] if kind == "line" else f"{kind}:{feeder.bus_ids[place]}"
+        return '"' + word.replace('"', '""') + '"' if " " in word or '"' in word else word
+
+    def row(scenario: Scenario) -> list[object]:
+        factors = (scenario.price_factor, *scenario.p_factor.T, *scenario.q_factor.T)
+        outages = " ".join(outage(*each) for each in scenario.outages)
+        cells = [" ".join(map(str, hours.tolist())) for hours in factors]
+        return [FORMAT_VERSION, scenario.name, scenario.probability, outages, *cells]
+
+    by_bus = [prefix + bus for prefix in _BY_BUS for bus in feeder.bus_ids]
+    write_table(
+        path,
+        ["format_version", "scenario", "probability", "outages", "price_factor", *by_bus],
+        map(row, scenarios),
+    )

@@ -1,0 +1,126 @@
+"""Simultaneous backward reduction (Heitsch and Römisch, 2003), with distances in dollars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dgda.arrays import Floats, Ints
+from dgda.network.feeder import Feeder, filled
+from dgda.study.settings import Study
+from dgda.uncertainty.scenarios import Scenario
+
+# An outage that cuts nothing off today, such as a tie's, matters once something is built. It
+# counts for this share of the day's energy cost, so that it does not ride along on a likely day.
+_OUTAGE_SHARE = 0.01
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Daily means of the whole sample and of the kept set, with nothing built and no switching."""
+
+    samples: int
+    kept: int
+    energy_cost_per_day: tuple[float, float]
+    lost_load_mwh_per_day: tuple[float, float]
+    failed_lines: tuple[int, int]
+
+    def __str__(self) -> str:
+        def change(pair: tuple[float, float], digits: int) -> str:
+            whole, kept = pair
+            return f"{whole:.{digits}f} -> {kept:.{digits}f}" + (
+                f" ({kept / whole - 1:+.1%})" if whole else ""
+            )
+
+        return (
+            f"Kept {self.kept} of {self.samples} samples. Daily means, whole sample -> kept set:\n"
+            f"  energy cost, $        {change(self.energy_cost_per_day, 2)}\n"
+            f"  lost load, MWh        {change(self.lost_load_mwh_per_day, 3)}\n"
+            f"  lines seen to fail    {self.failed_lines[0]} -> {self.failed_lines[1]}"
+        )
+
+
+def cut_off_mwh(scenario: Scenario, study: Study, feeder: Feeder) -> Floats:
+    """By bus, the day's demand that outages cut off from every substation in the normal state."""
+    sources = scenario.sources_up(feeder)
+    forest = feeder.graph.forest(feeder.normally_closed & scenario.lines_up(feeder), np.flatnonzero(sources))
+    demand = np.maximum(scenario.load_pu(study, feeder).real, 0).sum(axis=0) * feeder.base_mva
+    return demand * ~sources[forest.root]
+
+
+def reduce_scenarios(
+    samples: Sequence[Scenario], study: Study, feeder: Feeder
+) -> tuple[list[Scenario], Reduction]:
+    lost_mwh = np.array([cut_off_mwh(sample, study, feeder) for sample in samples])
+    energy_cost = feeder.base_mva * np.array(
+        [sample.price_per_mwh(study) @ sample.load_pu(study, feeder).real.sum(axis=1) for sample in samples]
+    )
+    probability = np.array([sample.probability for sample in samples])
+    kept, weight = np.arange(len(samples)), probability
+    if study.uncertainty.keep < len(samples):
+        points = _dollars(samples, lost_mwh, energy_cost, study, feeder)
+        kept, weight = backward_reduction(points, probability, study.uncertainty.keep)
+    scenarios = [replace(samples[k], probability=float(w)) for k, w in zip(kept, weight, strict=True)]
+
+    def means(values: Floats) -> tuple[float, float]:
+        return float(probability @ values), float(weight @ values[kept])
+
+    seen = _failed_lines(samples), _failed_lines(scenarios)
+    return scenarios, Reduction(
+        len(samples), len(kept), means(energy_cost), means(lost_mwh.sum(axis=1)), seen
+    )
+
+
+def _failed_lines(scenarios: Sequence[Scenario]) -> int:
+    return len({place for scenario in scenarios for kind, place in scenario.outages if kind == "line"})
+
+
+def _dollars(
+    samples: Sequence[Scenario], lost_mwh: Floats, energy_cost: Floats, study: Study, feeder: Feeder
+) -> Floats:
+    """Each sample as a point: lost load by bus and in total, energy cost, and its outages."""
+    voll = filled((bus.voll_per_mwh for bus in feeder.network.buses), study.economics.voll_per_mwh)
+    # Load that is cut off changes the energy bill even where VOLL is nil.
+    lost = lost_mwh * np.maximum(voll, np.abs(study.economics.price_per_mwh).mean())
+    column = {outage: k for k, outage in enumerate(sorted({o for sample in samples for o in sample.outages}))}
+    out = np.zeros((len(samples), len(column)))
+    for row, sample in zip(out, samples, strict=True):
+        row[[column[outage] for outage in sample.outages]] = 1
+    return np.column_stack(
+        [lost, lost.sum(axis=1), energy_cost, out * _OUTAGE_SHARE * np.abs(energy_cost).mean()]
+    )
+
+
+def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[Ints, Floats]:
+    """The rows kept, in order, and their weights: each deleted row's passes to its nearest kept one.
+
+    Each step deletes the point that adds least to the weighted distance from all deleted points
+    to their nearest kept ones. Only two neighbours a point are stored, so memory is linear.
+    Identical points merge first, so fewer than `keep` may be left.
+    """
+    _, original, twin = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    points, weight = points[original], np.bincount(twin.ravel(), probability)
+    count = len(points)
+    alive = np.ones(count, dtype=bool)
+    neighbours = np.repeat(np.arange(count)[:, None], 2, axis=1)
+    step_back = np.zeros(count)  # how much farther the second-nearest kept point is than the nearest
+    stale = np.arange(count)
+    for _ in range(count - keep):
+        kept = np.flatnonzero(alive)
+        others = points[kept]
+        for rows in np.array_split(stale, len(stale) // _ROWS_AT_ONCE + 1):
+            distance = cdist(points[rows], others)
+            two = np.argpartition(distance, 1, axis=1)[:, :2]
+            neighbours[rows] = kept[two]
+            step_back[rows] = np.diff(np.take_along_axis(distance, two, axis=1)).ravel()
+        harm = np.bincount(neighbours[:, 0], weight * step_back, minlength=count)
+        deleted = kept[harm[kept].argmin()]
+        alive[deleted] = False
+        stale = np.flatnonzero((neighbours == deleted).any(axis=1))
+    nearest = np.where(alive[neighbours[:, 0]], neighbours[:, 0], neighbours[:, 1])
+    kept = np.flatnonzero(alive)[np.argsort(original[alive])]
+    return original[kept], np.bincount(nearest, weight, minlength=count)[kept]

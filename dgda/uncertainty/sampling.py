@@ -1,0 +1,62 @@
+"""Monte Carlo sampling of load, price and outages."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.network.feeder import Feeder, filled
+from dgda.study.settings import HOURS, Uncertainty
+from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
+
+PLANNING = 0  # the purpose of a stream; a sample that checks a plan takes another number
+_DECIMALS = 6  # short enough to read in a saved set, which then reloads exactly
+
+
+def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANNING) -> list[Scenario]:
+    """Each sample has its own stream, so it depends on neither the sample size nor the ranks."""
+    rates = {"line": filled((line.outage_rate for line in feeder.network.lines), settings.outage_rate)}
+    for kind in EQUIPMENT:
+        present = feeder.source if kind == "substation" else np.ones(len(feeder.bus_ids))
+        rates[kind] = present * getattr(settings, f"{kind}_outage_rate")
+    drawn = [
+        _draw(f"s{k + 1}", np.random.default_rng([settings.seed, purpose, k]), settings, feeder, rates)
+        for k in range(settings.samples)
+    ]
+    if settings.weights == "equal":
+        return [scenario for scenario, _ in drawn]
+    log_density = np.array([density for _, density in drawn])
+    weights = np.maximum(np.exp(log_density - log_density.max()), 1e-300)
+    weights /= weights.sum()
+    return [replace(scenario, probability=float(w)) for (scenario, _), w in zip(drawn, weights, strict=True)]
+
+
+def _draw(
+    name: str, rng: np.random.Generator, settings: Uncertainty, feeder: Feeder, rates: dict[str, Floats]
+) -> tuple[Scenario, float]:
+    """One sample, and the logarithm of the product of its densities up to a constant."""
+    count, share = len(feeder.bus_ids), settings.load_correlation
+    load = math.sqrt(share) * rng.normal() + math.sqrt(1 - share) * rng.normal(size=(2, 1, count))
+    price = rng.normal(size=1)
+    failed = {kind: rng.random(len(rate)) < rate for kind, rate in rates.items()}
+    # Drawn last, so that turning hourly noise on leaves the rest of each sample as it was.
+    hourly_price = rng.normal(size=HOURS) if settings.hourly_price_std else np.zeros(1)
+    hourly_load = rng.normal(size=(HOURS, count)) if settings.hourly_load_std else np.zeros((1, count))
+
+    p_factor, q_factor = _factor(load, settings.load_std) * _factor(hourly_load, settings.hourly_load_std)
+    price_factor = _factor(price, settings.price_std) * _factor(hourly_price, settings.hourly_price_std)
+    outages = tuple((kind, int(place)) for kind, out in failed.items() for place in np.flatnonzero(out))
+    factors = (factor.round(_DECIMALS) for factor in (p_factor, q_factor, price_factor))
+
+    loaded = np.array([[feeder.load_pu.real != 0], [feeder.load_pu.imag != 0]])
+    scores = (load * loaded * (settings.load_std > 0), price * (settings.price_std > 0), hourly_price)
+    log_density = -sum((z**2).sum() for z in (*scores, hourly_load * loaded.any(axis=0))) / 2
+    log_density += sum(np.log(np.where(failed[kind], rate, 1 - rate)).sum() for kind, rate in rates.items())
+    return Scenario(name, 1 / settings.samples, *factors, outages=outages), log_density  # type: ignore[misc]
+
+
+def _factor(score: Floats, std: float) -> Floats:
+    return np.maximum(1 + std * score, 0)

@@ -1,0 +1,42 @@
+"""A scenario is one possible day, as factors on the study's curves and a list of what has failed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Bools, Complexes, Floats
+from dgda.network.feeder import Feeder
+from dgda.study.settings import Study
+
+EQUIPMENT = ("generator", "capacitor", "substation")
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    probability: float
+    p_factor: Floats  # 1 or 24 hours, by bus
+    q_factor: Floats
+    price_factor: Floats  # 1 or 24 hours
+    outages: tuple[tuple[str, int], ...]  # ("line", its position) or (one of EQUIPMENT, its bus's position)
+
+    def load_pu(self, study: Study, feeder: Feeder) -> Complexes:
+        """By hour and bus."""
+        peak = feeder.load_pu.real * self.p_factor + 1j * feeder.load_pu.imag * self.q_factor
+        return np.array(study.economics.load_profile)[:, None] * peak
+
+    def price_per_mwh(self, study: Study) -> Floats:
+        return np.array(study.economics.price_per_mwh) * self.price_factor
+
+    def lines_up(self, feeder: Feeder) -> Bools:
+        return self._up("line", len(feeder.line_ids))
+
+    def sources_up(self, feeder: Feeder) -> Bools:
+        return feeder.source & self._up("substation", len(feeder.bus_ids))
+
+    def _up(self, kind: str, count: int) -> Bools:
+        up = np.ones(count, dtype=bool)
+        up[[place for failed, place in self.outages if failed == kind]] = False
+        return up
