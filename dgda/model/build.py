@@ -1,0 +1,115 @@
+"""The parts put together: one scenario's whole model, and the two views of it that the fast path solves."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dgda.model import cones, devices, flows, objective, switching
+from dgda.model.data import Conditions, Data, Structure
+from dgda.model.periods import Day, Period
+from dgda.uncertainty.scenarios import Scenario
+
+
+def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteModel:
+    """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate."""
+    problem = structure.problem
+    m = _switched(structure, Conditions(structure, scenario).data(Day(problem, scenario).in_order()))
+    devices.constraint_budgets(m, problem)
+    # Small feeders can afford finer tangents. A 69-bus feeder gets about 1,700 rows a period.
+    peak_pu = max(float(np.abs(problem.feeder.load_pu).sum()), 1.0)
+    coarseness = min(len(m.lines) / 70, 1.0)
+    cones.constraint_tangents(m, least_loss_pu=1e-5 * peak_pu * coarseness, loss_share=0.03 * coarseness)
+    m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
+    return m
+
+
+def relaxed_model(structure: Structure) -> pyo.ConcreteModel:
+    """One period's running cost, to be solved with fractional switches for a given first stage."""
+    m = _switched(structure, typical_data(structure))
+    # Tokens never bind while switches are fractional, and leaving rows out keeps a bound valid.
+    m.token_balance.deactivate()
+    m.tokens_if_closed.deactivate()
+    m.daily_cost = pyo.Objective(expr=m.running_cost)
+    return m
+
+
+def dispatch_model(structure: Structure) -> pyo.ConcreteModel:
+    """One period's running cost when the switches, and so the live buses, are given."""
+    problem = structure.problem
+    m = _skeleton(structure, typical_dispatch_data(structure))
+    _add_operation(m, structure)
+    if structure.tracks_supply:
+        switching.constraint_dark_buses(m, problem)
+    m.daily_cost = pyo.Objective(expr=m.running_cost + objective.objective_waste(m, problem))
+    return m
+
+
+def _switched(structure: Structure, data: Data) -> pyo.ConcreteModel:
+    problem = structure.problem
+    m = _skeleton(structure, data)
+    switching.variable_switches(m)
+    _add_operation(m, structure)
+    switching.constraint_ties(m, problem)
+    switching.constraint_operations(m, problem)
+    switching.constraint_radial(m, structure)
+    switching.constraint_reason_to_open(m, structure)
+    switching.constraint_no_voltage_rise(m, problem)
+    switching.constraint_cut_off(m, structure)
+    if structure.tracks_supply:
+        switching.constraint_supply(m, problem)
+        switching.constraint_dark_buses(m, problem)
+    return m
+
+
+def _add_operation(m: pyo.ConcreteModel, structure: Structure) -> None:
+    problem = structure.problem
+    devices.variable_devices(m)
+    flows.variable_flows(m, problem)
+    flows.constraint_balance(m, problem)
+    flows.constraint_voltage_drop(m, problem)
+    flows.constraint_losses(m, structure)
+    flows.constraint_open_lines(m, problem)
+    flows.constraint_sources(m, problem)
+    flows.constraint_ratings(m, problem)
+    devices.constraint_generators(m, problem)
+    devices.constraint_capacitors(m, problem)
+    objective.objective_daily_cost(m, problem)
+
+
+def _skeleton(structure: Structure, data: Data) -> pyo.ConcreteModel:
+    """Index sets, which count from 0 in the order of the tables, and one mutable parameter an array."""
+    feeder, candidates = structure.problem.feeder, structure.problem.candidates
+    m = pyo.ConcreteModel()
+    m.periods = pyo.Set(initialize=range(len(data["hours"])))
+    m.buses = pyo.Set(initialize=range(len(feeder.bus_ids)))
+    m.sources = pyo.Set(initialize=np.flatnonzero(feeder.source).tolist())
+    m.lines = pyo.Set(initialize=range(len(feeder.line_ids)))
+    m.loop_lines = pyo.Set(initialize=np.flatnonzero(structure.on_loop).tolist(), dimen=1)
+    m.candidates = pyo.Set(initialize=range(len(candidates)), dimen=1)
+    m.devices = pyo.Set(initialize=candidates.devices, dimen=1)
+    m.signs = pyo.Set(initialize=[1, -1])
+    m.cones = []
+    for name, array in data.items():
+        values = {
+            index if array.ndim > 1 else index[0]: float(value) for index, value in np.ndenumerate(array)
+        }
+        m.add_component(
+            name, pyo.Param(*map(range, array.shape), initialize=values, mutable=True, within=pyo.Reals)
+        )
+    return m
+
+
+def typical_data(structure: Structure) -> Data:
+    """One period with no outage, at the mean of the study's curves."""
+    problem = structure.problem
+    economics, one = problem.study.economics, np.ones((1, 1))
+    healthy = Conditions(structure, Scenario("healthy", 1, one, one, one[0], ()))
+    load = problem.feeder.load_pu * float(np.mean(economics.load_profile))
+    return healthy.data([Period((0,), float(np.abs(economics.price_per_mwh).mean()), load)])
+
+
+def typical_dispatch_data(structure: Structure) -> Data:
+    feeder = structure.problem.feeder
+    given = {"closed": feeder.normally_closed[:, None], "live": np.ones((len(feeder.bus_ids), 1))}
+    return typical_data(structure) | given | {"waste_per_mwh": np.zeros(1)}

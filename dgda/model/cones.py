@@ -1,0 +1,111 @@
+"""The model's two curved constraints, and the tangent planes that stand in for them.
+
+A tangent never cuts off a true operating point, so any set of them gives a valid bound. Pyomo
+models get a fixed set; the fast path and the extensive form add more where a solution needs them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dgda.arrays import Bools, Floats, Ints
+
+POLYGON_SIDES = 24
+_LEAST_PU = 1e-7  # HiGHS's feasibility tolerance: nothing smaller can be cut off
+
+
+@dataclass(frozen=True)
+class Cone:
+    """Three linear expressions (a, b, c), under the name of the Pyomo constraint that holds them.
+
+    A disk is b² + c² ≤ a². A parabola is b² ≤ a·c, where an error in a costs `weight` times as much
+    power and |b| stays within `reach`.
+    """
+
+    name: str
+    forms: tuple[Any, Any, Any]
+    is_disk: bool
+    weight: float = 1.0
+    reach: float = 0.0
+    half: bool = False  # a disk whose b is never negative
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Parabolas may together hide `loss_pu` of power, and a disk may be overrun by the share `overload`."""
+
+    loss_pu: float
+    overload: float
+
+
+ROUGH = Precision(1e-3, 2e-2)
+FAIR = Precision(1e-4, 1e-3)
+EXACT = Precision(1e-6, 1e-6)
+
+
+def tangents(is_disk: Bools, at: Floats) -> Floats:
+    """Rows k with k·(a, b, c) ≥ 0: touching a disk at the angle `at`, a parabola where b/c = `at`."""
+    return np.column_stack(
+        [np.ones(len(at)), np.where(is_disk, -np.cos(at), -2 * at), np.where(is_disk, -np.sin(at), at**2)]
+    )
+
+
+def separate(is_disk: Bools, weight: Floats, values: Floats, precision: Precision) -> tuple[Ints, Floats]:
+    """The cones that `values` (a, b, c by cone) break, and where to touch each."""
+    a, b, c = values.T
+    ratio = b / np.maximum(c, 1e-3)
+    excess = np.where(is_disk, np.hypot(b, c) - a, 2 * ratio * b - ratio**2 * c - a)
+    excess[excess < 2 * _LEAST_PU] = 0
+    hidden = np.where(is_disk, 0, excess * weight)
+    broken = is_disk & (excess > precision.overload * np.abs(a))
+    if hidden.sum() > precision.loss_pu:
+        broken |= hidden > precision.loss_pu / (2 * len(hidden))
+    cones = np.flatnonzero(broken)
+    disk, over = is_disk[cones], excess[cones]
+    at = np.where(disk, np.arctan2(c[cones], b[cones]), ratio[cones])
+    # The point is a corner between two tangents. Three new ones quarter that span, where one would halve it.
+    step = np.sqrt(over / np.maximum(np.where(disk, (a[cones] + over) / 2, c[cones]), 1e-3)) / 2
+    return np.tile(cones, 3), np.concatenate([at, at - step, at + step])
+
+
+def constraint_tangents(m: pyo.ConcreteModel, least_loss_pu: float, loss_share: float) -> None:
+    """A fixed polygon for each disk, and tangents along each parabola.
+
+    Between two tangents a parabola hides at most `least_loss_pu`, or `loss_share` of its value.
+    """
+    for cone in m.cones:
+        if cone.is_disk:
+            points = np.arange(POLYGON_SIDES) * 2 * math.pi / POLYGON_SIDES
+            points = points[np.cos(points) > -1e-9] if cone.half else points
+        else:
+            grid = [0.0]
+            while grid[-1] < cone.reach:
+                step = 2 * max(math.sqrt(least_loss_pu / cone.weight), math.sqrt(loss_share) * grid[-1])
+                grid.append(grid[-1] + step)
+            points = np.outer([1, -1], grid[1:]).ravel()
+        _add(m, cone, points)
+
+
+def add_missing_tangents(m: pyo.ConcreteModel) -> int:
+    """Cut off the model's present solution wherever it breaks a cone; returns how many rows that took."""
+    if not m.cones:
+        return 0
+    values = np.array([[pyo.value(form, exception=False) or 0.0 for form in cone.forms] for cone in m.cones])
+    is_disk, weight = np.array([c.is_disk for c in m.cones]), np.array([c.weight for c in m.cones])
+    cones, points = separate(is_disk, weight, values, EXACT)
+    for cone, point in zip(cones, points, strict=True):
+        _add(m, m.cones[cone], np.array([point]))
+    return len(cones)
+
+
+def _add(m: pyo.ConcreteModel, cone: Cone, points: Floats) -> None:
+    if m.component(cone.name) is None:
+        m.add_component(cone.name, pyo.ConstraintList())
+    rows, (a, b, c) = m.component(cone.name), cone.forms
+    for _, for_b, for_c in tangents(np.full(len(points), cone.is_disk), points).round(14).tolist():
+        rows.add(a + for_b * b + for_c * c >= 0)

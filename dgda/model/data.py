@@ -1,0 +1,107 @@
+"""The numbers that differ between scenarios, by the name of their Pyomo parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dgda.arrays import Floats
+from dgda.model.periods import Period
+from dgda.problem import Problem
+from dgda.uncertainty.scenarios import Scenario
+
+Data = dict[str, NDArray[Any]]
+
+
+class Structure:
+    """What the network's shape implies for every scenario of a problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        feeder, candidates = problem.feeder, problem.candidates
+        self.problem = problem
+        self.possible = feeder.exists.copy()
+        self.possible[[row.place for row in candidates.rows if row.is_line]] = True
+        self.possible &= feeder.normally_closed | feeder.switchable
+        sources = np.flatnonzero(feeder.source)
+        self.normal = feeder.graph.forest(feeder.normally_closed, sources)
+        self.on_loop = feeder.graph.on_loops(self.possible, sources)
+        self.fed_bus = np.zeros(len(feeder.line_ids), dtype=int)
+        self.fed_bus[self.normal.via[~feeder.source]] = np.flatnonzero(~feeder.source)
+
+        devices = [candidates.rows[c] for c in candidates.devices]
+        self._device_pu = np.bincount(
+            [row.place for row in devices], [row.size_pu for row in devices], len(feeder.bus_ids)
+        )
+        self._most_device_pu = 0.0
+        for spending, budget in zip(candidates.spending, candidates.budgets, strict=True):
+            if paid := [
+                (row.size_pu, cost) for row, cost in zip(candidates.rows, spending, strict=True) if cost
+            ]:
+                self._most_device_pu += budget * max(size / cost for size, cost in paid)
+        self._most_device_pu += sum(row.size_pu for row in devices if not row.cost)
+
+    def reach_pu(self, load_size_pu: Floats) -> Floats:
+        """By line, the most apparent power that buses on its far side can draw or inject."""
+        load, devices = (
+            np.where(self.on_loop, values.sum(), self.normal.below(values)[self.fed_bus])
+            for values in (load_size_pu, self._device_pu)
+        )
+        return load + np.minimum(devices, self._most_device_pu)
+
+    def total_pu(self, load_size_pu: Floats) -> Floats:
+        """The most apparent power that all buses together can draw or inject."""
+        return load_size_pu.sum(axis=0) + min(self._device_pu.sum(), self._most_device_pu)
+
+    @cached_property
+    def tracks_supply(self) -> bool:
+        """Whether the model must know which buses are live. Plain loads go dark by their balance alone."""
+        problem = self.problem
+        if not problem.study.generators.islanding:
+            return True
+        loads = (scenario.load_pu(problem.study, problem.feeder) for scenario in problem.scenarios)
+        return any(((load.real <= 0) & (load != 0)).any() for load in loads)
+
+
+class Conditions:
+    """What works in one scenario, and so which lines are forced open, forced closed or free."""
+
+    def __init__(self, structure: Structure, scenario: Scenario) -> None:
+        feeder, candidates = structure.problem.feeder, structure.problem.candidates
+        self.structure = structure
+        self.lines_up, self.sources_up = scenario.lines_up(feeder), scenario.sources_up(feeder)
+        self.available = np.array(
+            [(row.kind, row.place) not in scenario.outages for row in candidates.rows], dtype=bool
+        )
+        self.may_close = structure.possible & self.lines_up
+        self.normal = feeder.normally_closed & self.lines_up
+        on_loop = feeder.graph.on_loops(self.may_close, np.flatnonzero(self.sources_up))
+        self.must_close = self.normal & ~(on_loop & feeder.switchable)
+
+    def data(self, periods: Sequence[Period]) -> Data:
+        problem = self.structure.problem
+        limits = problem.study.network
+        load = np.array([period.load_pu for period in periods]).T
+        reach = np.array([self.structure.reach_pu(np.abs(period.load_pu)) for period in periods]).T
+        flows_outward = ((load.real >= 0) & (load.imag >= 0)).all(axis=0)
+        v_highest_source = problem.feeder.source_v_pu[problem.feeder.source].max()
+        return {
+            "hours": np.array([len(period.hours) for period in periods]),
+            "price_per_mwh": np.array([period.price_per_mwh for period in periods]),
+            "demand_pu": np.maximum(load.real, 0),
+            "supply_pu": np.maximum(-load.real, 0),
+            "load_q_pu": load.imag,
+            "sheddable": (load.real != 0) | (load == 0),
+            # Kirchhoff: a line carries the currents of the buses on one side, each at most S / v_min.
+            "current_cap_pu": reach / limits.v_min_pu,
+            "source_cap_pu": self.structure.total_pu(np.abs(load)) * limits.v_max_pu / limits.v_min_pu,
+            "passive_v_sqr_pu": np.where(flows_outward, v_highest_source, limits.v_max_pu) ** 2,
+            "line_up": self.lines_up,
+            "may_close": self.may_close,
+            "must_close": self.must_close,
+            "source_up": self.sources_up,
+            "available": self.available,
+        }

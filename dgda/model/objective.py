@@ -1,0 +1,51 @@
+"""The four terms of the daily cost [1], in dollars."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from dgda.model.flows import current_sqr
+from dgda.problem import Problem
+
+
+def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """The paper's loss, substation + generators + shed - demand, is the lines' r · current² by the balance."""
+    feeder, candidates = problem.feeder, problem.candidates
+
+    def daily(per_hour: Any) -> Any:
+        return sum(feeder.base_mva * m.hours[t] * per_hour(t) for t in m.periods)
+
+    def operation(t: int) -> Any:
+        fuel = sum(candidates.rows[c].fuel_per_mwh * m.device_p_pu[c, t] for c in m.devices)
+        return m.price_per_mwh[t] * sum(m.source_p_pu[b, t] for b in m.sources) + fuel
+
+    def loss(t: int) -> Any:
+        lost = sum(float(feeder.z_pu[k].real) * current_sqr(m, k, t) for k in m.lines)
+        return problem.study.economics.loss_penalty * m.price_per_mwh[t] * lost
+
+    def reliability(t: int) -> Any:
+        return sum(float(problem.voll_per_mwh[b]) * m.demand_pu[b, t] * m.unserved[b, t] for b in m.buses)
+
+    m.investment_cost = pyo.Expression(
+        expr=sum(float(candidates.cost_per_day[c]) * m.build[c] for c in m.candidates)
+    )
+    m.operation_cost = pyo.Expression(expr=daily(operation))
+    m.loss_cost = pyo.Expression(expr=daily(loss))
+    m.reliability_cost = pyo.Expression(expr=daily(reliability))
+    m.running_cost = pyo.Expression(expr=m.operation_cost + m.loss_cost + m.reliability_cost)
+
+
+def objective_waste(m: pyo.ConcreteModel, problem: Problem) -> Any:
+    """A charge on the power that lines absorb, for hours in which overstating it would pay."""
+    feeder = problem.feeder
+    return sum(
+        feeder.base_mva
+        * m.hours[t]
+        * m.waste_per_mwh[t]
+        * abs(complex(feeder.z_pu[k]))
+        * current_sqr(m, k, t)
+        for k in m.lines
+        for t in m.periods
+    )

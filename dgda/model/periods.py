@@ -1,0 +1,85 @@
+"""A scenario's day as periods: groups of hours that share one operating point."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Complexes
+from dgda.problem import Problem
+from dgda.study.settings import HOURS
+from dgda.uncertainty.scenarios import Scenario
+
+_LOAD_SPREAD = 0.15  # of the day's peak; the built-in day then has four blocks
+_PRICE_SPREAD = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    hours: tuple[int, ...]  # from 0
+    price_per_mwh: float
+    load_pu: Complexes
+
+
+class Day:
+    """The ways to group one scenario's hours."""
+
+    def __init__(self, problem: Problem, scenario: Scenario) -> None:
+        self.load = scenario.load_pu(problem.study, problem.feeder)
+        self.price = scenario.price_per_mwh(problem.study)
+        self._same = [(self.price[h], self.load[h].tobytes()) for h in range(HOURS)]
+
+    def in_order(self) -> list[Period]:
+        """Runs of identical hours. Exact, since switching inside such a run gains nothing."""
+        return self._periods(list(run) for _, run in itertools.groupby(range(HOURS), self._same.__getitem__))
+
+    def distinct(self) -> list[Period]:
+        """Identical hours, wherever they lie in the day."""
+        return self._periods(_grouped(range(HOURS), self._same))
+
+    def blocks(self) -> list[Period]:
+        """Hours of one price and like load, at their mean load.
+
+        Relaxed cost is convex in load, so this bounds the day from below. That needs equal
+        prices, since cost is concave in price, and equal power factors, since Q is shed with P.
+        """
+        keys = [
+            (self.price[h], np.angle(self.load[h]).round(9).tobytes(), (self.load[h] == 0).tobytes())
+            for h in range(HOURS)
+        ]
+        return self._periods(
+            block for hours in _grouped(range(HOURS), keys) for block in self._by_load(hours)
+        )
+
+    def sketch(self) -> list[Period]:
+        """Hours of like price and load: few periods on any curve, for estimates that prove nothing."""
+        step = _PRICE_SPREAD * np.abs(self.price).max() or 1.0
+        levels = np.floor((self.price - self.price.min()) / step).tolist()
+        return self._periods(
+            block for hours in _grouped(range(HOURS), levels) for block in self._by_load(hours)
+        )
+
+    def _by_load(self, hours: list[int]) -> list[list[int]]:
+        size = np.abs(self.load).sum(axis=1)
+        blocks: list[list[int]] = []
+        for hour in sorted(hours, key=lambda h: -size[h]):
+            if not blocks or size[blocks[-1][0]] - size[hour] > _LOAD_SPREAD * size.max():
+                blocks.append([])
+            blocks[-1].append(hour)
+        return blocks
+
+    def _periods(self, groups: Iterable[list[int]]) -> list[Period]:
+        return [
+            Period(tuple(hours), float(self.price[hours].mean()), self.load[hours].mean(axis=0))
+            for hours in groups
+        ]
+
+
+def _grouped(hours: Iterable[int], keys: list) -> Iterable[list[int]]:  # type: ignore[type-arg]
+    groups: dict[object, list[int]] = {}
+    for hour in hours:
+        groups.setdefault(keys[hour], []).append(hour)
+    return groups.values()

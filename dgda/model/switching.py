@@ -1,0 +1,202 @@
+"""Which lines may be closed in each period, and which buses that leaves live."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dgda.model.data import Structure
+from dgda.problem import Problem
+
+
+def variable_switches(m: pyo.ConcreteModel) -> None:
+    """A failed line is open. A line with no switch, or on no loop of what still works, stays as it is."""
+    m.closed = pyo.Var(
+        m.lines, m.periods, within=pyo.Binary, bounds=lambda m, k, t: (m.must_close[k], m.may_close[k])
+    )
+
+
+def constraint_ties(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """[15]: only a built tie can close."""
+    rows = problem.candidates.rows
+
+    @m.Constraint([c for c, row in enumerate(rows) if row.is_line], m.periods)
+    def tie_if_built(m: Any, c: int, t: int) -> Any:
+        return m.closed[rows[c].place, t] <= m.build[c]
+
+
+def constraint_operations(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """[16]: at most N changes of state, from the normal state on. Isolating a failed line is free."""
+    normal = problem.feeder.normally_closed
+    later = list(m.periods)[1:]
+    m.operated = pyo.Var(m.loop_lines, later, bounds=(0, 1))
+
+    @m.Constraint(m.loop_lines, later, m.signs)
+    def operation(m: Any, k: int, t: int, sign: int) -> Any:
+        return sign * (m.closed[k, t] - m.closed[k, t - 1]) <= m.operated[k, t]
+
+    if m.loop_lines:
+        first = sum(m.line_up[k] - m.closed[k, 0] if normal[k] else m.closed[k, 0] for k in m.loop_lines)
+        m.operations_limit = pyo.Constraint(
+            expr=first + sum(m.operated.values()) <= problem.study.switching.max_operations
+        )
+
+
+def _net_inflow(problem: Problem, flow: pyo.Var, lines: Any, b: int, t: int) -> Any:
+    graph = problem.feeder.graph
+    return sum(flow[k, t] if graph.ends[k, 1] == b else -flow[k, t] for _, k in graph.beside[b] if k in lines)
+
+
+def constraint_radial(m: pyo.ConcreteModel, structure: Structure) -> None:
+    """[17]: closed lines form no loop and join no two substations. Only lines on loops take part.
+
+    Each closed line feeds one of its ends. A bus is fed at most once and a working substation
+    never, which leaves only loops that have no root. So each bus must also receive a token,
+    and only a bus that is not fed can issue them.
+    """
+    problem, graph = structure.problem, structure.problem.feeder.graph
+    buses = np.unique(graph.ends[structure.on_loop]).tolist()
+    m.feeds = pyo.Var(m.loop_lines, [0, 1], m.periods, bounds=(0, 1))
+    m.tokens = pyo.Var(m.loop_lines, m.periods)
+
+    def fed(b: int, t: int) -> Any:
+        return sum(m.feeds[k, int(graph.ends[k, 1] == b), t] for _, k in graph.beside[b] if k in m.loop_lines)
+
+    @m.Constraint(m.loop_lines, m.periods)
+    def feeds_one_end(m: Any, k: int, t: int) -> Any:
+        return m.feeds[k, 0, t] + m.feeds[k, 1, t] == m.closed[k, t]
+
+    @m.Constraint(buses, m.periods)
+    def fed_once(m: Any, b: int, t: int) -> Any:
+        return fed(b, t) <= 1 - m.source_up[b]
+
+    @m.Constraint(m.loop_lines, m.periods, m.signs)
+    def tokens_if_closed(m: Any, k: int, t: int, sign: int) -> Any:
+        return sign * m.tokens[k, t] <= len(buses) * m.closed[k, t]
+
+    @m.Constraint(buses, m.periods)
+    def token_balance(m: Any, b: int, t: int) -> Any:
+        return _net_inflow(problem, m.tokens, m.loop_lines, b, t) + len(buses) * (1 - fed(b, t)) >= 1
+
+
+def constraint_reason_to_open(m: pyo.ConcreteModel, structure: Structure) -> None:
+    """A working line opens only if a closed tie reaches the buses below it, or a generator stands among them.
+
+    Otherwise those buses would just go dark, which shedding does as well. Saying so keeps a
+    fractional switch from acting as a free voltage regulator.
+    """
+    feeder, rows = structure.problem.feeder, structure.problem.candidates.rows
+    ties = np.flatnonzero(structure.possible & ~feeder.normally_closed)
+    lines = [k for k in m.loop_lines if feeder.normally_closed[k]]
+    m.generators_below = pyo.Var(lines, within=pyo.NonNegativeReals)
+    below = {k: structure.normal.subtree(structure.fed_bus[k]) for k in lines}
+
+    @m.Constraint(lines)
+    def count_generators(m: Any, k: int) -> Any:
+        return m.generators_below[k] <= sum(
+            m.build[c] for c in m.devices if rows[c].holds_island and below[k][rows[c].place]
+        )
+
+    @m.Constraint(lines, m.periods)
+    def reason_to_open(m: Any, k: int, t: int) -> Any:
+        crossing = ties[below[k][feeder.graph.ends[ties]].sum(axis=1) == 1].tolist()
+        return (
+            m.closed[k, t] + sum(m.closed[tie, t] for tie in crossing) + m.generators_below[k] >= m.line_up[k]
+        )
+
+
+def constraint_no_voltage_rise(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """While nothing injects power, no bus lies above the highest substation. This only tightens the bound."""
+    top = problem.study.network.v_max_pu**2
+    m.any_device = pyo.Var(bounds=(0, 1))
+    m.count_devices = pyo.Constraint(expr=m.any_device <= sum(m.build[c] for c in m.devices))
+
+    @m.Constraint(m.buses, m.periods)
+    def no_voltage_rise(m: Any, b: int, t: int) -> Any:
+        return m.v_sqr_pu[b, t] <= m.passive_v_sqr_pu[t] + (top - m.passive_v_sqr_pu[t]) * m.any_device
+
+
+def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
+    """A part that faults cut off is served only through a closed tie or a generator of its own.
+
+    The balance implies this for whole devices. But a tenth of a generator can carry a small
+    lateral, and without these rows the relaxation would buy just that. `aid` counts such
+    sources up the normal tree as far as lines work; `reached` hands each part's count back down.
+    """
+    feeder, normal = structure.problem.feeder, structure.normal
+    ties = structure.possible & ~feeder.normally_closed
+    holders = _holders(structure.problem)
+    m.aid = pyo.Var(m.buses, m.periods)
+    m.reached = pyo.Var(m.buses, m.periods)
+
+    @m.Constraint(m.buses, m.periods)
+    def count_aid(m: Any, b: int, t: int) -> Any:
+        beside = feeder.graph.beside[b]
+        own = sum(m.available[c] * m.build[c] for c in holders[b]) + sum(
+            m.closed[k, t] for _, k in beside if ties[k]
+        )
+        return m.aid[b, t] == own + sum(
+            m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k
+        )
+
+    @m.Constraint(m.buses, m.periods)
+    def pass_on_aid(m: Any, b: int, t: int) -> Any:
+        up = m.source_up[b] if feeder.source[b] else m.line_up[int(normal.via[b])]
+        above = 1 if feeder.source[b] else m.reached[int(normal.parent[b]), t]
+        return m.reached[b, t] == up * above + (1 - up) * m.aid[b, t]
+
+    @m.Constraint(m.buses, m.periods)
+    def served_if_reached(m: Any, b: int, t: int) -> Any:
+        return m.unserved[b, t] + m.reached[b, t] >= 1 if feeder.load_pu[b] else pyo.Constraint.Skip
+
+
+def _holders(problem: Problem) -> list[list[int]]:
+    """By bus, the candidates that can hold an island."""
+    holders: list[list[int]] = [[] for _ in problem.feeder.bus_ids]
+    for c, row in enumerate(problem.candidates.rows):
+        if row.holds_island:
+            holders[row.place].append(c)
+    return holders
+
+
+def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """A bus is live if closed lines join it to a working substation; it may be if they join it to a generator.
+
+    Each live bus draws one unit of a notional flow that only those two can provide.
+    """
+    holders, graph, count = _holders(problem), problem.feeder.graph, len(m.buses)
+    m.live = pyo.Var(m.buses, m.periods, within=pyo.Binary, bounds=lambda m, b, t: (m.source_up[b], 1))
+    m.life = pyo.Var(m.lines, m.periods)
+
+    @m.Constraint(m.lines, m.periods, m.signs)
+    def live_together(m: Any, k: int, t: int, sign: int) -> Any:
+        a, b = graph.ends[k].tolist()
+        return sign * (m.live[a, t] - m.live[b, t]) <= 1 - m.closed[k, t]
+
+    @m.Constraint(m.lines, m.periods, m.signs)
+    def life_if_closed(m: Any, k: int, t: int, sign: int) -> Any:
+        return sign * m.life[k, t] <= count * m.closed[k, t]
+
+    @m.Constraint(m.buses, m.periods)
+    def life_balance(m: Any, b: int, t: int) -> Any:
+        roots = m.source_up[b] + sum(m.available[c] * m.build[c] for c in holders[b])
+        return _net_inflow(problem, m.life, m.lines, b, t) + count * roots >= m.live[b, t]
+
+
+def constraint_dark_buses(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """Nothing runs at a dark bus. At a live one, reactive load with no active part cannot be shed."""
+    rows = problem.candidates.rows
+
+    @m.Constraint(m.buses, m.periods)
+    def dark_is_unserved(m: Any, b: int, t: int) -> Any:
+        return m.unserved[b, t] >= 1 - m.live[b, t]
+
+    @m.Constraint(m.buses, m.periods)
+    def shed_needs_active_load(m: Any, b: int, t: int) -> Any:
+        return m.unserved[b, t] <= m.sheddable[b, t] + 1 - m.live[b, t]
+
+    @m.Constraint(m.devices, m.periods)
+    def dark_is_idle(m: Any, c: int, t: int) -> Any:
+        return m.device_p_pu[c, t] <= rows[c].size_pu * m.live[rows[c].place, t]

@@ -1,0 +1,1 @@
+"""Operating a given plan in one scenario: radial switching and dispatch that AC power flow confirms."""

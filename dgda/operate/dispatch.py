@@ -1,0 +1,204 @@
+"""The cheapest operating point of one period with given switches, confirmed by AC power flow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgda.arrays import Bools, Complexes, Floats
+from dgda.candidates import Plan
+from dgda.model.cones import Precision
+from dgda.model.data import Conditions
+from dgda.model.periods import Period
+from dgda.model.program import Program, Solution, Start
+from dgda.network.powerflow import Flow, power_flow
+from dgda.network.topology import Forest
+
+_AT_LIMIT = 1e-3
+_WASTE_STEPS = 9
+_FIRST_LOSS_PU = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An AC power flow solution within every limit. Costs are dollars an hour."""
+
+    closed: Bools
+    live: Bools
+    unserved: Floats  # by bus, as a share of its load
+    output: Complexes  # by candidate
+    flow: Flow
+    operation: float
+    loss: float
+    reliability: float
+    constrained: bool  # a voltage limit or rating binds, so least losses need not mean least cost
+
+    @property
+    def cost(self) -> float:
+        return self.operation + self.loss + self.reliability
+
+
+class Dispatcher:
+    """Operating points for one plan in one scenario."""
+
+    def __init__(self, program: Program, conditions: Conditions, plan: Plan, precision: Precision) -> None:
+        self.problem = problem = conditions.structure.problem
+        self.conditions, self._program, self._precision = conditions, program, precision
+        rows = problem.candidates.rows
+        self._built = problem.candidates.vector(plan)
+        self._devices = [c for c in plan if not rows[c].is_line and conditions.available[c]]
+        self._holders = [c for c in self._devices if rows[c].holds_island]
+        self.sources = np.flatnonzero(conditions.sources_up)
+        self.island_roots = [rows[c].place for c in self._holders]
+        exists = problem.feeder.exists.copy()
+        exists[[rows[c].place for c in plan if rows[c].is_line]] = True
+        self.movable = conditions.may_close & ~conditions.must_close & exists
+        self._forests: dict[bytes, Forest] = {}
+        self._start: Start | None = None
+
+    def forest(self, closed: Bools) -> Forest:
+        if (key := closed.tobytes()) not in self._forests:
+            self._forests[key] = self.problem.feeder.graph.forest(closed, self.sources, self.island_roots)
+        return self._forests[key]
+
+    def fed(self, closed: Bools) -> Bools:
+        """The buses that a substation feeds."""
+        return self.conditions.sources_up[self.forest(closed).root]
+
+    def live(self, closed: Bools) -> Bools:
+        roots = self.conditions.sources_up.copy()
+        roots[self.island_roots] = True
+        return roots[self.forest(closed).root]
+
+    def injections(self, output: Complexes) -> Complexes:
+        by_bus = np.zeros(len(self.problem.feeder.bus_ids), dtype=complex)
+        for c in self._devices:
+            by_bus[self.problem.candidates.rows[c].place] += output[c]
+        return by_bus
+
+    def point(self, closed: Bools, period: Period, to_beat: float = np.inf) -> Point | None:
+        """None if the switches allow no operating point, or none cheaper than `to_beat`."""
+        live = self.live(closed)
+        point = None
+        if not any(live[self.problem.candidates.rows[c].place] for c in self._devices):
+            point = self._unaided(closed, period, live)
+        if point is None:
+            point = self._optimised(closed, period, live, to_beat)
+        if point is None and to_beat == np.inf and (live != self.fed(closed)).any():
+            # An island whose reactive load is too much for its generators stays dark.
+            point = self._optimised(closed, period, self.fed(closed), to_beat)
+        return point if point is not None and point.cost < to_beat else None
+
+    def _unaided(self, closed: Bools, period: Period, live: Bools) -> Point | None:
+        """With no device to set, serving all is best if it breaks no limit and shedding would not pay."""
+        problem, load = self.problem, period.load_pu
+        nothing = np.zeros(len(self._built), dtype=complex)
+        point = self._confirm(
+            closed, period, live, (~live).astype(float), nothing, problem.feeder.source_v_pu
+        )
+        if point is None:
+            return None
+        flow = point.flow
+        # Twice the first-order loss that each load causes, which leaves room for the higher orders.
+        caused = 4 * (flow.forest.above(flow.z.real * flow.current) * load / flow.v).real
+        price, weight = period.price_per_mwh, 1 + problem.study.economics.loss_penalty
+        saved = price * load.real + weight * np.maximum(price * caused, 0)
+        pays = saved > problem.voll_per_mwh * np.maximum(load.real, 0)
+        return None if (pays & live & (load.real != 0)).any() else point
+
+    def _optimised(self, closed: Bools, period: Period, live: Bools, to_beat: float) -> Point | None:
+        """Solve the linear program. Where it overstates losses because that pays, charge more for them."""
+        price = period.price_per_mwh
+        data = self.conditions.data([period]) | {"closed": closed, "live": live}
+        waste = 1.01 * max(-price, 0) * (1 + self.problem.study.economics.loss_penalty)
+        # Cost hardly depends on how finely losses are drawn. Only a binding limit needs them exact.
+        precision = replace(self._precision, loss_pu=max(self._precision.loss_pu, _FIRST_LOSS_PU))
+        for _ in range(_WASTE_STEPS):
+            data["waste_per_mwh"] = np.array([waste])
+            cutoff = np.inf if waste else to_beat * len(period.hours)
+            solution = self._program.solve(data, self._built, precision, self._start, cutoff)
+            if solution is None:
+                return None
+            self._start = solution.start
+            if point := self._confirm(closed, period, live, *self._set_points(solution, live)):
+                return point
+            if precision == self._precision:
+                waste = max(10 * waste, abs(price) / 10, 0.1)
+            precision = self._precision
+        return None
+
+    def _set_points(self, solution: Solution, live: Bools) -> tuple[Floats, Complexes, Floats]:
+        problem = self.problem
+
+        def values(name: str) -> Floats:
+            return solution.values[self._program.model.columns[name]]
+
+        output = np.zeros(len(self._built), dtype=complex)
+        output[problem.candidates.devices] = np.maximum(values("device_p_pu"), 0) + 1j * values("device_q_pu")
+        running = np.zeros(len(output), dtype=bool)
+        running[self._devices] = [live[problem.candidates.rows[c].place] for c in self._devices]
+        v_set = np.where(self.conditions.sources_up, problem.feeder.source_v_pu, np.sqrt(values("v_sqr_pu")))
+        return np.where(live, values("unserved").clip(0, 1), 1), output * running, v_set
+
+    def _confirm(
+        self, closed: Bools, period: Period, live: Bools, unserved: Floats, output: Complexes, v_set: Floats
+    ) -> Point | None:
+        """Run AC power flow at these set points. In an island the busiest generator takes up the balance."""
+        problem, forest, fed = self.problem, self.forest(closed), self.fed(closed)
+        feeder, limits, rows = problem.feeder, problem.study.network, problem.candidates.rows
+        live, unserved, output, v_set = live.copy(), unserved.copy(), output.copy(), v_set.copy()
+        slacks = []
+        for root in np.unique(forest.root[live & ~fed]):
+            members = forest.root == root
+            if np.abs(period.load_pu * (1 - unserved))[members].sum() < 1e-9:
+                live[members], unserved[members] = False, 1
+                output[[c for c in self._devices if members[rows[c].place]]] = 0
+            else:
+                slacks.append(
+                    max((c for c in self._holders if members[rows[c].place]), key=lambda c: output[c].real)
+                )
+                if members.sum() == 1:
+                    v_set[root] = np.clip(1, limits.v_min_pu, limits.v_max_pu)
+        if any(forest.via[rows[c].place] >= 0 for c in slacks):
+            forest = feeder.graph.forest(closed, self.sources, [rows[c].place for c in slacks])
+        flow = power_flow(feeder, forest, period.load_pu * (1 - unserved) - self.injections(output), v_set)
+        if flow is None:
+            return None
+        drawn = flow.received
+        output[slacks] += drawn[[rows[c].place for c in slacks]]
+
+        v, bought = np.abs(flow.v), drawn.real[self.sources]
+        source_rating = np.where(fed, feeder.source_rating_pu, np.inf)
+        rating = np.where(forest.via >= 0, feeder.rating_pu[forest.via], source_rating)
+        carried = np.maximum(np.abs(flow.sent), np.abs(drawn))
+        slack_pu, overrun = 4 * self._precision.loss_pu, 1 + 4 * self._precision.overload
+        if (
+            (live & ((v < limits.v_min_pu - slack_pu) | (v > limits.v_max_pu + slack_pu))).any()
+            or (carried > rating * overrun + slack_pu).any()
+            or (not limits.export and (bought < -slack_pu).any())
+            or any(
+                abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu
+                for c in slacks
+            )
+        ):
+            return None
+        at_limit = (
+            (v < limits.v_min_pu + _AT_LIMIT)
+            | (fed & (v > limits.v_max_pu - _AT_LIMIT) & (forest.via >= 0))
+            | (carried > rating * (1 - _AT_LIMIT))
+        )
+        backed_off = not limits.export and len(bought) > 1 and bought.min() < _AT_LIMIT and output.any()
+        price, mva = period.price_per_mwh, feeder.base_mva
+        return Point(
+            closed,
+            live,
+            unserved,
+            output,
+            flow,
+            operation=mva
+            * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
+            loss=mva * problem.study.economics.loss_penalty * price * flow.loss.sum(),
+            reliability=mva * (problem.voll_per_mwh * np.maximum(period.load_pu.real, 0) * unserved).sum(),
+            constrained=bool((at_limit & live).any() or backed_off),
+        )

@@ -1,0 +1,159 @@
+"""Good switch states for one period: restore supply, then move the open points (branch exchange)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dgda.arrays import Bools, Complexes, Floats, Ints
+from dgda.model.periods import Period
+from dgda.network.powerflow import feeding_impedance
+from dgda.operate.dispatch import Dispatcher, Point
+
+_LEAST_GAIN = 1e-6  # as a share of the cost; smaller gains are not worth an operation
+_MOST_TRIALS = 12  # moves tried in vain before a constrained period is left as it is
+
+
+def _toggled(closed: Bools, *lines: int) -> Bools:
+    moved = closed.copy()
+    moved[list(lines)] ^= True
+    return moved
+
+
+def _spare_operations(dispatcher: Dispatcher, closed: Bools) -> int:
+    used = int((closed != dispatcher.conditions.normal).sum())
+    return dispatcher.problem.study.switching.max_operations - used
+
+
+def _joins(dispatcher: Dispatcher, closed: Bools) -> list[int]:
+    """Open lines from a live part to another that no substation feeds, those of least impedance first."""
+    feeder = dispatcher.problem.feeder
+    ends = feeder.graph.ends
+    roots, live, fed = (
+        dispatcher.forest(closed).root[ends],
+        dispatcher.live(closed)[ends],
+        dispatcher.fed(closed)[ends],
+    )
+    lines = np.flatnonzero(
+        dispatcher.movable & ~closed & (roots[:, 0] != roots[:, 1]) & live.any(axis=1) & ~fed.all(axis=1)
+    )
+    return sorted(lines.tolist(), key=lambda k: abs(feeder.z_pu[k]))
+
+
+def restored(dispatcher: Dispatcher, period: Period) -> Bools:
+    """From the normal state, close ties until all that can be reached is, or the operations run out."""
+    closed = normal = dispatcher.conditions.normal
+    while joins := _joins(dispatcher, closed):
+        closed = _toggled(closed, joins[0])
+    if _spare_operations(dispatcher, closed) >= 0:
+        return closed
+    closed = normal
+    while _spare_operations(dispatcher, closed) > 0 and (joins := _joins(dispatcher, closed)):
+        points = [point for k in joins if (point := dispatcher.point(_toggled(closed, k), period))]
+        if not points:
+            break
+        closed = min(points, key=lambda point: point.cost).closed
+    return closed
+
+
+def drawn_currents(dispatcher: Dispatcher, point: Point, period: Period) -> Complexes:
+    """By bus. Load that a substation could feed counts in full, since better switching may save it."""
+    served = np.where(dispatcher.fed(point.closed) & (period.load_pu.real > 0), 1, 1 - point.unserved)
+    return ((period.load_pu * served - dispatcher.injections(point.output)) / point.flow.v).conj()
+
+
+def loss_pu(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Floats:
+    """Losses if each bus draws a fixed current; `drawn` is by bus and period."""
+    forest = dispatcher.forest(closed)
+    return feeding_impedance(dispatcher.problem.feeder, forest).real @ np.abs(forest.below(drawn)) ** 2
+
+
+def _exchanges(
+    dispatcher: Dispatcher, closed: Bools, drawn: Complexes, across: bool
+) -> Iterator[tuple[int, Ints, Floats]]:
+    """For each side of each open line: the lines that could open in its place, nearest first, and the change in loss.
+
+    Moving a current I from side A to side B changes the loss by R |I|² - 2 Re(conj(I) (Σ_A r I - Σ_B r I)),
+    where R is the loop's resistance (Civanlar et al., 1988). With `across`, borders of islands move too.
+    """
+    feeder, forest = dispatcher.problem.feeder, dispatcher.forest(closed)
+    r, current = feeding_impedance(feeder, forest).real, forest.below(drawn)
+    roots, ends = forest.root[feeder.graph.ends], feeder.graph.ends
+    on_loop = across | (roots[:, 0] == roots[:, 1]) | dispatcher.fed(closed)[ends].all(axis=1)
+    operations = np.where(closed == dispatcher.conditions.normal, 1, -1)
+    spare = _spare_operations(dispatcher, closed)
+    for tie in np.flatnonzero(
+        dispatcher.movable & ~closed & on_loop & dispatcher.live(closed)[ends].all(axis=1)
+    ):
+        a, b = forest.sides(tie)
+        resistance = feeder.z_pu[tie].real + r[a].sum() + r[b].sum()
+        drop = r[a] @ current[a] - r[b] @ current[b]
+        for side, sign in ((a, 1), (b, -1)):
+            lines = forest.via[side]
+            allowed = dispatcher.movable[lines] & (operations[lines] + operations[tie] <= spare)
+            if allowed.any():
+                moved = current[side[allowed]]
+                yield (
+                    tie,
+                    lines[allowed],
+                    resistance * np.abs(moved) ** 2 - 2 * sign * (moved.conj() * drop).real,
+                )
+
+
+def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Bools:
+    least_gain = _LEAST_GAIN * np.abs(drawn).sum()
+    while True:
+        moves = [
+            (change.min(), tie, lines[change.argmin()])
+            for tie, lines, change in _exchanges(dispatcher, closed, drawn, False)
+        ]
+        change, tie, line = min(moves, default=(0, 0, 0))
+        if change >= -least_gain:
+            return closed
+        closed = _toggled(closed, tie, line)
+
+
+def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[Bools]:
+    """States one move away: joins, the shortest shift of each open point, an island split off, other shifts."""
+    closed, forest = point.closed, dispatcher.forest(point.closed)
+    spare, normal = _spare_operations(dispatcher, closed), dispatcher.conditions.normal
+    moves: list[tuple[int, float, tuple[int, ...]]] = [
+        (0, 0, (k,)) for k in _joins(dispatcher, closed) if spare > 0 or normal[k]
+    ]
+    for tie, lines, change in _exchanges(dispatcher, closed, drawn, True):
+        shifts_load = np.abs(change) > 1e-12
+        nearest = shifts_load.argmax()
+        moves += [
+            (1 if j == nearest else 3, change[j], (tie, k))
+            for j, k in enumerate(lines)
+            if shifts_load[j] or j == nearest
+        ]
+    if dispatcher.island_roots:
+        holders = forest.below(np.bincount(dispatcher.island_roots, minlength=len(drawn)))
+        splits = [
+            b for b in np.flatnonzero((holders > 0) & (forest.via >= 0)) if dispatcher.movable[forest.via[b]]
+        ]
+        size = np.abs(forest.below(drawn))
+        for rank, b in enumerate(sorted(splits, key=size.__getitem__)):
+            if spare > 0 or not normal[forest.via[b]]:
+                moves.append((2 if rank == 0 else 4, size[b], (forest.via[b],)))
+    return [_toggled(closed, *lines) for _, _, lines in sorted(moves)[:_MOST_TRIALS]]
+
+
+def improved(dispatcher: Dispatcher, point: Point, period: Period) -> Point:
+    """Descend by losses, which is cheap; where a limit binds, also try single moves by full dispatch."""
+    tried = {point.closed.tobytes()}
+    while True:
+        drawn = drawn_currents(dispatcher, point, period)
+        trials = [_least_loss(dispatcher, point.closed, drawn)]
+        if point.constrained:
+            trials += _neighbours(dispatcher, point, drawn)
+        for closed in trials:
+            if closed.tobytes() not in tried:
+                tried.add(closed.tobytes())
+                if better := dispatcher.point(closed, period, point.cost - _LEAST_GAIN * abs(point.cost)):
+                    point = better
+                    break
+        else:
+            return point

@@ -1,0 +1,79 @@
+"""One operated day, summed up, and hour by hour in engineering units when details are wanted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.operate.schedule import Hour
+from dgda.problem import Problem
+
+BUS_COLUMNS = (
+    "load_kw",
+    "load_kvar",
+    "shed_kw",
+    "curtailed_kw",
+    "generator_kw",
+    "generator_kvar",
+    "capacitor_kvar",
+    "v_pu",
+)
+LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw")
+
+
+@dataclass(frozen=True)
+class DayRecord:
+    operation: float
+    loss: float
+    reliability: float
+    shed_mwh: float
+    loss_mwh: float
+    voltage_deviation_pu: float
+    buses: Floats | None = None  # by hour, bus and BUS_COLUMNS
+    lines: Floats | None = None  # by hour, line and LINE_COLUMNS
+
+
+def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRecord:
+    points, mva = [hour.point for hour in hours], problem.feeder.base_mva
+    return DayRecord(
+        operation=sum(point.operation for point in points),
+        loss=sum(point.loss for point in points),
+        reliability=sum(point.reliability for point in points),
+        shed_mwh=mva
+        * sum((np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved).sum() for hour in hours),
+        loss_mwh=mva * sum(point.flow.loss.sum() for point in points),
+        voltage_deviation_pu=max(
+            np.abs(np.abs(point.flow.v[point.live]) - 1).max(initial=0) for point in points
+        ),
+        buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
+        lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
+    )
+
+
+def _by_bus(problem: Problem, hour: Hour) -> Floats:
+    point, kva = hour.point, problem.feeder.base_kva
+    load = hour.period.load_pu * kva
+    output = {kind: np.zeros(len(load), dtype=complex) for kind in ("generator", "capacitor")}
+    for c in np.flatnonzero(point.output):
+        row = problem.candidates.rows[c]
+        output[row.kind][row.place] += point.output[c] * kva
+    shed, curtailed = (np.maximum(sign * load.real, 0) * point.unserved for sign in (1, -1))
+    devices = output["generator"].real, output["generator"].imag, output["capacitor"].imag
+    return np.column_stack(
+        [load.real, load.imag, shed, curtailed, *devices, np.where(point.live, np.abs(point.flow.v), np.nan)]
+    )
+
+
+def _by_line(problem: Problem, hour: Hour) -> Floats:
+    """P and Q are what enters the line at its from-bus."""
+    feeder, flow = problem.feeder, hour.point.flow
+    buses = np.flatnonzero(flow.forest.via >= 0)
+    lines = flow.forest.via[buses]
+    entering = np.where(feeder.graph.ends[lines, 1] == buses, flow.sent[buses], -flow.received[buses])
+    table = np.zeros((len(feeder.line_ids), len(LINE_COLUMNS)))
+    table[:, 0] = hour.point.closed
+    table[lines, 1:] = np.column_stack([entering.real, entering.imag, flow.loss[buses]]) * feeder.base_kva
+    return table

@@ -1,0 +1,116 @@
+"""A whole day of switching and dispatch, within the daily limit on switch operations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Bools, Floats, Ints
+from dgda.errors import SolveError
+from dgda.model.periods import Period
+from dgda.operate.dispatch import Dispatcher, Point
+from dgda.operate.exchange import drawn_currents, improved, loss_pu, restored
+from dgda.study.settings import HOURS
+
+_LAST_RESORT = 1e15
+
+
+@dataclass(frozen=True)
+class Hour:
+    period: Period
+    point: Point
+
+
+def operate_day(dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequence[Bools] = ()) -> list[Hour]:
+    """The 24 hours. `hints` are switch states from elsewhere, such as a solver's, that are worth a try."""
+    of_hour = np.empty(HOURS, dtype=int)
+    for t, period in enumerate(periods):
+        of_hour[list(period.hours)] = t
+    best = _each_on_its_own(dispatcher, periods, hints)
+    points = [best[t] for t in of_hour]
+    states = np.array([dispatcher.conditions.normal, *(point.closed for point in points)])
+    if (states[1:] != states[:-1]).sum() > dispatcher.problem.study.switching.max_operations:
+        points = _within_limit(dispatcher, periods, of_hour, best, hints)
+    return [Hour(periods[t], point) for t, point in zip(of_hour, points, strict=True)]
+
+
+def _each_on_its_own(
+    dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequence[Bools]
+) -> list[Point]:
+    """From the dearest, heaviest period down, each starting from the switches of the one before."""
+    order = sorted(
+        range(len(periods)), key=lambda t: (-periods[t].price_per_mwh, -np.abs(periods[t].load_pu).sum())
+    )
+    closed = restored(dispatcher, periods[order[0]])
+    best = {}
+    for t in order:
+        point = dispatcher.point(closed, periods[t]) or dispatcher.point(
+            dispatcher.conditions.normal, periods[t]
+        )
+        if point is None:
+            raise SolveError(f"no operating point holds in hour {periods[t].hours[0] + 1}")
+        point = improved(dispatcher, point, periods[t])
+        for hint in hints:
+            point = dispatcher.point(hint, periods[t], point.cost) or point
+        best[t], closed = point, point.closed
+    return [best[t] for t in range(len(periods))]
+
+
+def _within_limit(
+    dispatcher: Dispatcher,
+    periods: Sequence[Period],
+    of_hour: Ints,
+    best: Sequence[Point],
+    hints: Sequence[Bools],
+) -> list[Point]:
+    """Choose among the states found. Costs start as estimates from losses and are made exact as they are chosen."""
+    problem, normal = dispatcher.problem, dispatcher.conditions.normal
+    pool = list(
+        {state.tobytes(): state for state in (normal, *(point.closed for point in best), *hints)}.values()
+    )
+    position = {state.tobytes(): s for s, state in enumerate(pool)}
+    own = [position[point.closed.tobytes()] for point in best]
+    known: dict[tuple[int, int], Point | None] = {(s, t): best[t] for t, s in enumerate(own)}
+
+    drawn = np.column_stack([drawn_currents(dispatcher, *pair) for pair in zip(best, periods, strict=True)])
+    losses = np.array([loss_pu(dispatcher, state, drawn) for state in pool])
+    price = np.array([period.price_per_mwh for period in periods])
+    per_loss = price * (1 + problem.study.economics.loss_penalty) * problem.feeder.base_mva
+    cost = [point.cost for point in best] + np.maximum(per_loss * (losses - losses[own, range(len(best))]), 0)
+    if 0 not in own and (dispatcher.live(normal) != dispatcher.live(best[0].closed)).any():
+        cost[0] = _LAST_RESORT
+    steps = np.array([[(a != b).sum() for b in pool] for a in pool])
+    while True:
+        chosen = cheapest_sequence(cost[:, of_hour], steps, problem.study.switching.max_operations)
+        pairs = list(zip(chosen, of_hour.tolist(), strict=True))
+        if all(pair in known for pair in pairs):
+            break
+        for s, t in sorted(set(pairs) - set(known)):
+            point = known[s, t] = dispatcher.point(pool[s], periods[t])
+            cost[s, t] = point.cost if point else 100 * _LAST_RESORT
+    points = [point for pair in pairs if (point := known[pair])]
+    if len(points) < HOURS:
+        raise SolveError("no switching schedule holds for the whole day")
+    return points
+
+
+def cheapest_sequence(cost: Floats, steps: Ints, limit: int) -> list[int]:
+    """A state for each hour, from state 0 on, with at most `limit` steps in all. `cost` is by state and hour."""
+    count, hours = cost.shape
+    limit = min(limit, int(steps.max()) * hours)
+    before = np.arange(limit + 1) - steps[:, :, None]  # by state before, state now and steps used
+    value = np.full((count, limit + 1), np.inf)
+    value[0, 0] = 0
+    came_from = []
+    for hour in range(hours):
+        options = np.where(before >= 0, value[np.arange(count)[:, None, None], before.clip(0)], np.inf)
+        came_from.append(options.argmin(axis=0))
+        value = options.min(axis=0) + cost[:, hour, None]
+    used, state = divmod(int(value.T.argmin()), count)
+    sequence = []
+    for previous in reversed(came_from):
+        sequence.append(state)
+        state, used = int(previous[state, used]), used - steps[previous[state, used], state]
+    return sequence[::-1]
