@@ -1,0 +1,45 @@
+"""Plan generators, capacitor banks and tie switches on distribution feeders under uncertainty.
+
+The names in `__all__`, and those of `dgda.sppy_model`, are the public API. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dgda.api import evaluate, export, inspect, plan, scenarios
+    from dgda.candidates import Device
+    from dgda.errors import InputError, InputIssue, SolveError
+    from dgda.network.powerflow import Inspection
+    from dgda.result import Costs, Outcome, Result
+    from dgda.sppy_model import scenario_creator
+
+__all__ = [
+    "Costs",
+    "Device",
+    "InputError",
+    "InputIssue",
+    "Inspection",
+    "Outcome",
+    "Result",
+    "SolveError",
+    "evaluate",
+    "export",
+    "inspect",
+    "plan",
+    "scenario_creator",
+    "scenarios",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `dgda --help` need not wait for NumPy and Pyomo."""
+    if name in __all__:
+        for module in ("errors", "result", "api", "sppy_model"):
+            if hasattr(home := import_module(f"dgda.{module}"), name):
+                return getattr(home, name)
+    raise AttributeError(f"module 'dgda' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

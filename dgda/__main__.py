@@ -1,0 +1,3 @@
+from dgda.cli.main import main
+
+raise SystemExit(main())

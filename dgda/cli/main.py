@@ -1,0 +1,70 @@
+"""Each command calls the public API and prints what it returns."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import dgda
+from dgda.cli.arguments import build_parser
+from dgda.cli.console import console
+from dgda.errors import InputError, describe
+from dgda.launcher import launched_rank
+
+OK, FAILED, BAD_INPUT, NO_PLAN = 0, 1, 2, 3
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # ranks are the parallelism; threads would only fight them
+    leads = launched_rank() == 0
+    if not leads and args.command not in ("plan", "evaluate"):
+        return OK
+    try:
+        with console(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO):
+            text, status = _run(args)
+    except (Exception, KeyboardInterrupt) as error:
+        if args.debug:
+            raise
+        if leads:
+            print(f"error: {describe(error)}", file=sys.stderr, flush=True)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    if leads:
+        print(text, flush=True)
+    return status
+
+
+def _run(args: Namespace) -> tuple[str, int]:
+    if args.command == "inspect":
+        return _inspect(args), OK
+    from dgda.report.summary import summary
+    from dgda.study.file import parse_overrides
+
+    common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
+    if args.command in ("scenarios", "export"):
+        return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK
+    common |= {"ranks": args.ranks, "details": args.details}
+    if args.command == "plan":
+        result = dgda.plan(args.study, method=args.method, **common)
+    else:
+        result = dgda.evaluate(args.study, plan=args.plan, **common)
+    return summary(result), OK if result.best else NO_PLAN
+
+
+def _inspect(args: Namespace) -> str:
+    found = dgda.inspect(args.network)
+    if args.json:
+        return json.dumps(asdict(found), indent=2)
+    return (
+        f"{found.buses} buses, {found.sources} substation(s), {found.lines} lines ({found.open_lines} open), "
+        f"{found.candidate_lines} candidate tie(s)\n"
+        f"Peak load       {found.load_kw:,.1f} kW, {found.load_kvar:,.1f} kvar\n"
+        f"Losses          {found.loss_kw:,.3f} kW\n"
+        f"Lowest voltage  {found.v_min_pu:.5f} pu at bus {found.v_min_bus}"
+    )

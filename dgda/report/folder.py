@@ -1,0 +1,155 @@
+"""The run folder: claimed before solving, and filled all at once at the end."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import platform
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+
+from dgda.errors import SolveError, refuse
+from dgda.files import check_writable, flush_to_disk
+from dgda.network.folder import write_network
+from dgda.operate.record import DayRecord
+from dgda.problem import Problem
+from dgda.report.details import FILES, write_details
+from dgda.report.summary import summary, what_to_build
+from dgda.result import Outcome, Result
+from dgda.study.file import study_text
+from dgda.tables import write_table
+from dgda.uncertainty.file import write_scenarios
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+LOG, RESULT = "run.log", "result.json"
+_PACKAGES = ("dgda", "pyomo", "mpi-sppy", "highspy", "mpi4py", "numpy")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    notes: tuple[str, ...] = ()  # what was said before the folder existed
+
+    @staticmethod
+    def check(out: Path | None, overwrite: bool) -> None:
+        """Refuse a folder that cannot take the results, or whose files they would replace."""
+        check_writable(out or Path("runs"))
+        if out is None or not out.exists():
+            return
+        if not out.is_dir():
+            raise refuse(out, "is a file", "Give --out a folder.")
+        if any(out.iterdir()) and not (out / LOG).exists():
+            raise refuse(
+                out, "holds files that are not a dgda run", "Choose a new or empty folder for --out."
+            )
+        if any(path.name != LOG for path in out.iterdir()) and not overwrite:
+            raise refuse(out, "already holds a run", "Choose another --out, or pass --overwrite.")
+
+    @classmethod
+    def create(cls, out: Path | None, name: str, notes: Sequence[str]) -> RunFolder:
+        if out is not None:
+            out.mkdir(parents=True, exist_ok=True)
+            return cls(out.absolute(), tuple(notes))
+        stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        for attempt in count(1):
+            path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
+            with contextlib.suppress(FileExistsError):
+                path.mkdir(parents=True)
+                break
+        return cls(path, tuple(notes))
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        self._append("\n".join([time.strftime("Started %Y-%m-%d %H:%M:%S"), *self.notes]))
+        try:
+            yield
+        except Exception as error:
+            self._append(f"error: {error}")
+            raise
+
+    def say(self, text: str, level: int = logging.INFO, progress: bool = False) -> None:
+        self._append(text)
+        log.log(level, "%s", text, extra={"progress": progress})
+
+    def _append(self, text: str) -> None:
+        # A full disk must not end a run for the sake of its log.
+        with contextlib.suppress(OSError), (self.path / LOG).open("a", encoding="utf-8") as file:
+            file.write(text + "\n")
+
+    def write(self, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
+        """Every file is complete on disk before any takes its place, and result.json comes last."""
+        self._append(summary(result))
+        if result.best is None and (self.path / RESULT).exists():
+            return  # an earlier result is worth more than none
+        try:
+            with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as name:
+                staging = Path(name)
+                _write_files(staging, problem, result, days)
+                files = sorted((p for p in staging.rglob("*") if p.is_file()), key=lambda p: p.name == RESULT)
+                for file in files:
+                    flush_to_disk(file)
+                (self.path / "network").mkdir(exist_ok=True)
+                for stale in FILES if days is None else ():
+                    (self.path / stale).unlink(missing_ok=True)
+                for file in files:
+                    file.replace(self.path / file.relative_to(staging))
+        except OSError as error:
+            found = "\n".join(what_to_build(result.best)) if result.best else "No plan was found"
+            raise SolveError(
+                f"the results could not be written to {self.path} ({error.strerror}).\n{found}"
+            ) from error
+
+
+def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
+    write_network(problem.feeder.network, folder / "network")
+    write_scenarios(folder / "scenarios.csv", problem.scenarios, problem.feeder)
+    (folder / "study.toml").write_text(
+        study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8"
+    )
+    if result.plan is not None:
+        rows = {(row.kind, row.location): row for row in problem.candidates.rows}
+        built = [(device, rows[device.kind, device.location]) for device in result.plan]
+        kva = problem.feeder.base_kva
+        write_table(
+            folder / "plan.csv",
+            ["kind", "location", "year", "size_kva", "cost"],
+            [(d.kind, d.location, d.year, round(row.size_pu * kva, 6) or None, row.cost) for d, row in built],
+        )
+    if days is not None:
+        write_details(folder, problem, days)
+    (folder / RESULT).write_text(
+        json.dumps(_as_json(problem, result), indent=2, allow_nan=False) + "\n", encoding="utf-8"
+    )
+
+
+def _outcome_json(outcome: Outcome | None) -> dict[str, object]:
+    if outcome is None:
+        return dict.fromkeys(Outcome.__dataclass_fields__)
+    return asdict(outcome) | {
+        "cost_per_day": asdict(outcome.cost_per_day) | {"total": outcome.cost_per_day.total}
+    }
+
+
+def _as_json(problem: Problem, result: Result) -> dict[str, object]:
+    return {
+        "format_version": FORMAT_VERSION,
+        **{key: getattr(result, key) for key in ("status", "method", "ranks", "scenarios", "seconds")},
+        **_outcome_json(result.best),
+        "lower_bound": result.lower_bound,
+        "gap": result.gap,
+        "validation": None,
+        "ac_check": None,
+        "nothing_built": result.nothing_built and _outcome_json(result.nothing_built),
+        "reduction": problem.reduction and asdict(problem.reduction),
+        "measures": dict(result.measures),
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "history": [asdict(step) for step in result.history],
+    }

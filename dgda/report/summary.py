@@ -1,0 +1,78 @@
+"""A run in words: one line of progress, and the closing summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import groupby
+
+from dgda.result import Outcome, Result, Step, relative_gap
+
+_ENDINGS = {
+    "gap_reached": "The gap target was reached.",
+    "stalled": "The gap no longer closes; the bound is the best that this method can prove.",
+    "time_limit": "The time limit was reached.",
+    "iteration_limit": "The iteration limit was reached.",
+    "interrupted": "The run was interrupted.",
+    "evaluated": "The plan was costed as given.",
+    "infeasible": "No plan meets the study's limits.",
+}
+_ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
+    ("Investment, $/day", ",.2f", lambda o: o.cost_per_day.investment),
+    ("Operation, $/day", ",.2f", lambda o: o.cost_per_day.operation),
+    ("Loss, $/day", ",.2f", lambda o: o.cost_per_day.loss),
+    ("Reliability, $/day", ",.2f", lambda o: o.cost_per_day.reliability),
+    ("Total, $/day", ",.2f", lambda o: o.cost_per_day.total),
+    ("EENS, MWh/day", ".3f", lambda o: o.eens_mwh_per_day),
+    ("Losses, MWh/day", ".3f", lambda o: o.loss_mwh_per_day),
+    ("Max voltage deviation, pu", ".4f", lambda o: o.max_voltage_deviation_pu),
+]
+
+
+def _shown(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)
+
+
+def progress_line(step: Step) -> str:
+    bound, cost = _shown(step.lower_bound, ",.2f"), _shown(step.cost, ",.2f")
+    gap = _shown(relative_gap(step.cost, step.lower_bound), ".2%")
+    return f"{step.seconds:7.1f} s  {step.stage:<15} bound {bound:>10}  best cost {cost:>10}  gap {gap:>7}"
+
+
+def what_to_build(outcome: Outcome) -> list[str]:
+    lines = []
+    for kind, devices in groupby(outcome.plan, lambda device: device.kind):
+        places = [device.location for device in devices]
+        lines.append(f"  {len(places)} {kind}{'s' if len(places) > 1 else ''}: {', '.join(places)}")
+    return ["Build", *lines] if lines else ["Build nothing"]
+
+
+def summary(result: Result) -> str:
+    best, nothing = result.best, result.nothing_built
+    if best is None:
+        return f"No plan was costed in time. {_ENDINGS[result.status]}"
+    lines = [*what_to_build(best), "", f"{'':<26}{'This plan':>14}{'Nothing built':>15}"]
+    for label, style, value in _ROWS:
+        lines.append(
+            f"{label:<26}{format(value(best), style):>14}{_shown(nothing and value(nothing), style):>15}"
+        )
+    lines.append("")
+    if nothing and best.plan:
+        saving = nothing.cost_per_day.total - best.cost_per_day.total
+        lines.append(
+            f"The plan {'saves' if saving >= 0 else 'loses'} ${abs(saving):,.2f} a day against building nothing."
+        )
+    if result.lower_bound is not None:
+        lines.append(
+            f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {_shown(result.gap, '.2%')}."
+        )
+    elif result.method != "evaluate":
+        lines.append("No lower bound was proven.")
+    return "\n".join(
+        [
+            *lines,
+            _ENDINGS[result.status],
+            f"These figures hold for the study's {result.scenarios} scenario(s). Method {result.method}, "
+            f"{result.ranks} rank(s), {result.seconds:.1f} s.",
+            f"Results are in {result.folder}",
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Finding the plan and its bound, across MPI ranks."""

@@ -1,0 +1,86 @@
+"""When to stop: the time limit, and signals that ask for an early end."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+_SIGNAL_GRACE_S = 8.0  # well inside the 30 s that Slurm leaves between SIGTERM and SIGKILL
+
+
+class Stop(Exception):
+    """Time is up, or the run was asked to end. Whatever was proven so far stands."""
+
+
+class Clock:
+    """One a rank. Patient work, such as costing a plan, may run into a short grace after the end."""
+
+    def __init__(self) -> None:
+        self.started = time.monotonic()
+        self.deadline = math.inf
+        self.grace_s = _SIGNAL_GRACE_S
+        self.reserve_s = 0.0  # kept back from impatient work, for costing the last plan
+        self.patient = False
+        self.interrupted_at = math.inf
+        self.listen: Callable[[], None] = lambda: None
+
+    def start(self, spent_s: float, limit_s: float | None) -> None:
+        self.started = time.monotonic() - spent_s
+        if limit_s is not None:
+            self.deadline = self.started + limit_s
+            # The command may end 10% or 10 s late; the rest of that is for writing.
+            self.grace_s = 0.6 * max(10, limit_s / 10)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
+    def interrupted(self) -> bool:
+        return self.interrupted_at < math.inf
+
+    def interrupt(self) -> None:
+        self.interrupted_at = min(self.interrupted_at, time.monotonic())
+
+    def left_s(self) -> float:
+        self.listen()
+        if self.patient:
+            return min(self.deadline + self.grace_s, self.interrupted_at + _SIGNAL_GRACE_S) - time.monotonic()
+        return min(self.deadline - self.reserve_s, self.interrupted_at) - time.monotonic()
+
+    def check(self) -> None:
+        if self.left_s() <= 0:
+            raise Stop
+
+    @contextmanager
+    def patiently(self) -> Iterator[None]:
+        before, self.patient = self.patient, True
+        try:
+            yield
+        finally:
+            self.patient = before
+
+    def orders(self) -> tuple[float, float, float, bool]:
+        """What another rank's clock needs to agree with this one, free of either machine's time."""
+        return self.deadline - time.monotonic(), self.grace_s, self.reserve_s, self.patient
+
+    def follow(self, orders: tuple[float, float, float, bool]) -> None:
+        left_s, self.grace_s, self.reserve_s, self.patient = orders
+        self.deadline = time.monotonic() + left_s
+
+
+@contextmanager
+def on_signals(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` on Ctrl-C, SIGTERM or SIGUSR1 in place of dying. Only the main thread can."""
+    in_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, lambda *_: action()) for number in _SIGNALS if in_main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

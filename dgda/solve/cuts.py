@@ -1,0 +1,91 @@
+"""Cuts on the expected running cost, by group of scenarios, and the master problem that they form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression
+
+from dgda.arrays import Floats
+from dgda.model.devices import constraint_budgets
+from dgda.problem import Problem
+from dgda.solve.worker import Cut
+
+_MOST_GROUPS = 40  # more make the master slow and save few passes
+
+
+class Cuts:
+    """`intercepts[pass, group]` and `slopes[pass, group, candidate]`, weighted by probability."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        count = len(problem.scenarios)
+        groups = min(count, _MOST_GROUPS)
+        # Scenarios with the same outages have like slopes, so little is lost by adding them up.
+        order = sorted(range(count), key=lambda s: problem.scenarios[s].outages)
+        self.group = np.empty(count, dtype=int)
+        self.group[order] = np.arange(count) * groups // count
+        self.intercepts = np.zeros((0, groups))
+        self.slopes = np.zeros((0, groups, len(problem.candidates)))
+
+    def copy(self) -> Cuts:
+        twin = Cuts(self.problem)
+        twin.intercepts, twin.slopes = self.intercepts, self.slopes
+        return twin
+
+    def add(self, cuts: Sequence[Cut], built: Floats) -> float:
+        """Add one cut a scenario; returns the daily cost that they give at `built`."""
+        weight = self.problem.probabilities
+        intercepts = np.bincount(self.group, weight * [cut.intercept for cut in cuts])
+        slopes = np.zeros(self.slopes.shape[1:])
+        np.add.at(slopes, self.group, weight[:, None] * np.array([cut.slopes for cut in cuts]))
+        self.intercepts = np.concatenate([self.intercepts, [intercepts]])
+        self.slopes = np.concatenate([self.slopes, [slopes]])
+        return float(intercepts.sum() + (slopes.sum(axis=0) + self.problem.candidates.cost_per_day) @ built)
+
+    def cost_at(self, built: Floats) -> float:
+        """The least daily cost that the cuts allow for a first stage."""
+        if not len(self.intercepts):
+            return -np.inf
+        used = np.flatnonzero(built)
+        running = (self.intercepts + self.slopes[:, :, used] @ built[used]).max(axis=0).sum()
+        return float(running + self.problem.candidates.cost_per_day @ built)
+
+    def master(self, integer: bool) -> pyo.ConcreteModel:
+        m = first_stage_model(self.problem, self.intercepts.shape[1])
+        if not integer:
+            m.build.domain = pyo.UnitInterval
+        for intercepts, slopes in zip(self.intercepts, self.slopes, strict=True):
+            for group, pair in enumerate(zip(intercepts, slopes, strict=True)):
+                add_cut(m, group, Cut(*pair))
+        return m
+
+
+def first_stage_model(problem: Problem, groups: int) -> pyo.ConcreteModel:
+    """Investments and budgets, with a stand-in for each group's running cost that cuts will hold up."""
+    m = pyo.ConcreteModel()
+    m.build = pyo.Var(range(len(problem.candidates)), within=pyo.Binary, initialize=0)
+    m.running_cost = pyo.Var(range(groups))
+    constraint_budgets(m, problem)
+    m.cuts = pyo.ConstraintList()
+    m.investment_cost = pyo.Expression(expr=_dot(problem.candidates.cost_per_day, m.build))
+    m.daily_cost = pyo.Objective(expr=m.investment_cost + sum(m.running_cost.values()))
+    return m
+
+
+def add_cut(m: pyo.ConcreteModel, group: int, cut: Cut) -> None:
+    m.cuts.add(m.running_cost[group] + _dot(-cut.slopes, m.build) >= float(cut.intercept))
+
+
+def _dot(factors: Floats, build: pyo.Var) -> Any:
+    used = np.flatnonzero(np.abs(factors) > 1e-9).tolist()  # HiGHS drops smaller entries itself
+    return LinearExpression(
+        constant=0, linear_coefs=factors[used].tolist(), linear_vars=[build[c] for c in used]
+    )
+
+
+def built_in(m: pyo.ConcreteModel) -> Floats:
+    return np.array([variable.value or 0.0 for variable in m.build.values()], dtype=float).clip(0, 1)

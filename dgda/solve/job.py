@@ -1,0 +1,109 @@
+"""One run from start to end, as rank 0 sees it."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+from dataclasses import dataclass
+
+from dgda.candidates import Plan
+from dgda.problem import Problem
+from dgda.report.folder import RunFolder
+from dgda.report.summary import progress_line
+from dgda.result import Result, Status
+from dgda.solve import sppy
+from dgda.solve.benders import solve_benders
+from dgda.solve.clock import Stop
+from dgda.solve.run import Run
+from dgda.solve.team import Team
+from dgda.solve.worker import Worker
+
+_METHODS = {"benders": solve_benders}
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    plan: Plan | None  # the plan to cost, or None to find one
+    folder: RunFolder
+    details: bool
+    started: float  # the wall-clock time at which the command began
+
+
+def execute(job: Job, team: Team) -> Result:
+    problem, folder, clock = job.problem, job.folder, team.clock
+    method = problem.study.solve.method if job.plan is None else "evaluate"
+    clock.start(time.time() - job.started, problem.study.solve.time_limit_s)
+    with folder.open():
+        folder.say(
+            f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}"
+        )
+        team.load(problem)
+        run = Run(problem, team, job.details, lambda step: folder.say(progress_line(step), progress=True))
+        with sppy.quiet():
+            status = _find(run) if job.plan is None else _evaluate(run, job.plan)
+        run.step(status)
+        result = Result(
+            status=status,
+            method=method,
+            ranks=team.size,
+            scenarios=len(problem.scenarios),
+            seconds=clock.seconds,
+            best=run.best.outcome if run.best else None,
+            nothing_built=run.nothing_built,
+            lower_bound=run.lower_bound,
+            history=tuple(run.history),
+            measures=run.measures | _measures(run),
+            folder=folder.path,
+        )
+        folder.write(problem, result, run.best.days if run.best and job.details else None)
+    return result
+
+
+def _stopped(run: Run) -> Status:
+    return "interrupted" if run.clock.interrupted else "time_limit"
+
+
+def _find(run: Run) -> Status:
+    try:
+        run.cost(())
+        status = _METHODS[run.settings.method](run)
+    except Stop:
+        status = _stopped(run)
+    if run.pending is not None:
+        with contextlib.suppress(Stop):
+            run.cost(run.pending)
+    return status
+
+
+def _evaluate(run: Run, plan: Plan) -> Status:
+    try:
+        run.cost(plan)
+    except Stop:
+        return _stopped(run)
+    with contextlib.suppress(Stop):
+        run.cost((), compare_only=True)
+    return "evaluated"
+
+
+def _peak_memory_mb(_: Worker) -> float:
+    """This rank's, or that of its solver's process if larger."""
+    if sys.platform == "win32":
+        return 0.0
+    import resource
+
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _measures(run: Run) -> dict[str, float]:
+    team = run.team
+    return {
+        "iterations": run.iterations,
+        "peak_memory_mb": max(team.call(_peak_memory_mb)),
+        "parallel_s": team.parallel_s,
+        "busiest_rank_s": max(team.busy_s),
+        "idlest_rank_s": min(team.busy_s),
+        "traffic_bytes": team.traffic_bytes,
+    }

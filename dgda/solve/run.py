@@ -1,0 +1,106 @@
+"""The state that all methods share on rank 0: the best plan costed, the best bound, and how they got there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.candidates import Plan
+from dgda.errors import SolveError
+from dgda.operate.record import DayRecord
+from dgda.problem import Problem
+from dgda.result import Costs, Outcome, Step, relative_gap
+from dgda.solve.team import Team
+from dgda.solve.worker import Hints, Worker
+
+# Bound and cost each carry the solvers' tolerances, so the gap is known to this much and no better.
+GAP_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Costing:
+    plan: Plan
+    hints: Hints
+    outcome: Outcome
+    days: Sequence[DayRecord]
+
+    @property
+    def total(self) -> float:
+        return self.outcome.cost_per_day.total
+
+
+class Run:
+    def __init__(self, problem: Problem, team: Team, details: bool, on_step: Callable[[Step], None]) -> None:
+        self.problem, self.team, self.clock = problem, team, team.clock
+        self.settings = problem.study.solve
+        self.details, self._on_step = details, on_step
+        self.best: Costing | None = None
+        self.nothing_built: Outcome | None = None
+        self.pending: Plan | None = None  # looks better than `best`, but has not been costed yet
+        self.bound = -math.inf
+        self.iterations = 0
+        self.history: list[Step] = []
+        self.measures: dict[str, float] = {}
+        self._costed: set[Plan] = set()
+
+    @property
+    def best_total(self) -> float:
+        return self.best.total if self.best else math.inf
+
+    @property
+    def lower_bound(self) -> float | None:
+        """The bound to report. One that passes the cost by more than rounding would be a fault in dgda."""
+        if self.bound > self.best_total + 1e-3 * max(abs(self.best_total), 1):
+            raise SolveError(
+                f"the bound {self.bound} lies above the cost {self.best_total}; please report this study"
+            )
+        return min(self.bound, self.best_total) if self.bound > -math.inf else None
+
+    @property
+    def closed(self) -> bool:
+        gap = relative_gap(self.best.total if self.best else None, self.lower_bound)
+        return gap is not None and gap <= max(self.settings.gap, GAP_TOLERANCE)
+
+    @property
+    def out_of_iterations(self) -> bool:
+        return self.iterations >= self.settings.max_iterations
+
+    def prove(self, bound: float) -> None:
+        self.bound = max(self.bound, float(bound))
+
+    def step(self, stage: str) -> None:
+        self.history.append(
+            Step(self.clock.seconds, stage, self.lower_bound, self.best.total if self.best else None)
+        )
+        self._on_step(self.history[-1])
+
+    def cost(self, plan: Plan, hints: Hints | None = None, compare_only: bool = False) -> None:
+        """Operate the plan in every hour of every scenario, and keep it if it is the best so far."""
+        if plan in self._costed and not hints:
+            return
+        with self.clock.patiently():
+            days = self.team.each(Worker.cost, plan, hints or {}, self.details)
+        self._costed.add(plan)
+        costing = Costing(plan, hints or {}, self._outcome(plan, days), days)
+        if not compare_only and costing.total < self.best_total - 1e-9 * abs(costing.total):
+            self.best = costing
+        if not plan and (self.nothing_built is None or self.best is costing):
+            self.nothing_built = costing.outcome
+        self.step("costing")
+
+    def _outcome(self, plan: Plan, days: Sequence[DayRecord]) -> Outcome:
+        candidates, weight = self.problem.candidates, self.problem.probabilities
+
+        def expected(name: str) -> float:
+            return math.fsum(weight * np.array([getattr(day, name) for day in days]))
+
+        costs = Costs(
+            candidates.investment_per_day(plan), *map(expected, ("operation", "loss", "reliability"))
+        )
+        deviation = float(max(day.voltage_deviation_pu for day in days))
+        return Outcome(
+            candidates.describe(plan), costs, expected("shed_mwh"), expected("loss_mwh"), deviation
+        )

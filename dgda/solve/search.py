@@ -1,0 +1,120 @@
+"""A local search over plans by their radial cost.
+
+Fractional switching underprices faults near the feeder's head, so it can leave out a tie that pays.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from dgda.candidates import Plan
+from dgda.solve.cuts import Cuts
+from dgda.solve.run import Run
+from dgda.solve.worker import Worker
+
+_LEAST_GAIN = 1e-4  # as a share of the cost
+_MOST_MISSES = 6  # device moves in a row that promised a gain and gave none
+_MOST_LINE_MOVES = 30
+_SMALL_STUDY = 3000  # buses × scenarios that one round may spend on moves that no rule asks for
+_CLOSE_CALL = 5e-4  # plans whose estimates lie this near the best are costed in full as well
+_MOST_FINALISTS = 3
+_COSTING_PER_ESTIMATE = 4.0
+
+
+class Search:
+    """`cuts` are bounds that hold for every plan; they rank moves and rule some out."""
+
+    def __init__(self, run: Run, cuts: Cuts) -> None:
+        self.run, self.cuts, self.candidates = run, cuts, run.problem.candidates
+        self.estimates: dict[Plan, float] = {}
+        self._settled: set[Plan] = set()
+
+    @property
+    def leader(self) -> Plan:
+        return min(self.estimates, key=self.estimates.__getitem__)
+
+    def _to_beat(self) -> float:
+        best = min(self.estimates.values(), default=math.inf)
+        return best - _LEAST_GAIN * abs(best) if self.estimates else best
+
+    def consider(self, plan: Plan) -> bool:
+        """Estimate the plan's radial cost unless the cuts rule it out; True if it takes the lead."""
+        run = self.run
+        if plan in self.estimates or self.cuts.cost_at(self.candidates.vector(plan)) >= self._to_beat():
+            return False
+        began = run.clock.seconds
+        running = run.team.each(Worker.estimate, plan)
+        self.estimates[plan] = self.candidates.investment_per_day(plan) + math.fsum(
+            run.problem.probabilities * running
+        )
+        if self.leader != plan:
+            return False
+        run.pending = plan
+        run.clock.reserve_s = max(
+            _COSTING_PER_ESTIMATE * (run.clock.seconds - began) - run.clock.grace_s / 3, 0
+        )
+        return True
+
+    def descend(self) -> None:
+        """Add, drop and move until the leading plan has no better neighbour, then cost the finalists."""
+        while self.leader not in self._settled:
+            plan = self.leader
+            if not self._move_devices(plan) and not self._try_neighbours(plan):
+                self._settled.add(plan)
+            self.run.step("plan search")
+        least = self.estimates[self.leader]
+        for plan in sorted(self.estimates, key=self.estimates.__getitem__)[:_MOST_FINALISTS]:
+            if plan == self.leader or self._is_close_call(plan, least):
+                self.run.clock.check()
+                self.run.cost(plan)
+
+    def _is_close_call(self, plan: Plan, least: float) -> bool:
+        """Near enough that the estimate's error could hide a better plan, and cheap or different enough to ask."""
+        reshapes = self.candidates.is_line[list(set(plan) ^ set(self.leader))].any()
+        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (
+            reshapes or self._spare_trials() > 3
+        )
+
+    def _spare_trials(self) -> int:
+        problem = self.run.problem
+        return _SMALL_STUDY // (len(problem.feeder.bus_ids) * len(problem.scenarios))
+
+    def _neighbours(self, plan: Plan, movable: list[int]) -> Iterator[Plan]:
+        for dropped in [None, *(c for c in plan if c in movable)]:
+            rest = tuple(c for c in plan if c != dropped)
+            if dropped is not None:
+                yield rest
+            for added in movable:
+                if added not in plan and self.candidates.affordable((*rest, added)):
+                    yield tuple(sorted((*rest, added)))
+
+    def _ranked(self, cuts: Cuts, plan: Plan, movable: list[int]) -> list[tuple[float, Plan]]:
+        return sorted((cuts.cost_at(self.candidates.vector(p)), p) for p in self._neighbours(plan, movable))
+
+    def _move_devices(self, start: Plan) -> bool:
+        """With the switches held, cost is convex in the devices, so each trial's slopes guide the next."""
+        guide, tried = self.cuts.copy(), {}
+        best, trial, misses = start, start, 0
+        if not any(cost < self._to_beat() for cost, _ in self._ranked(guide, start, self.candidates.devices)):
+            return False
+        while misses < _MOST_MISSES:
+            cuts = [cut for cut in self.run.team.each(Worker.hold_switches, start, trial) if cut]
+            feasible = len(cuts) == len(self.run.problem.scenarios)
+            tried[trial] = guide.add(cuts, self.candidates.vector(trial)) if feasible else math.inf
+            best, misses = (trial, 0) if tried[trial] < tried[best] else (best, misses + 1)
+            options = (
+                pair for pair in self._ranked(guide, best, self.candidates.devices) if pair[1] not in tried
+            )
+            promise, trial = next(options, (math.inf, start))
+            if not promise < tried[best] - _LEAST_GAIN * abs(tried[best]):
+                break
+        return self.consider(best)
+
+    def _try_neighbours(self, plan: Plan) -> bool:
+        """A line changes which switch states exist, so no slope can tell what it is worth."""
+        everything = list(range(len(self.candidates)))
+        lines = [c for c in everything if self.candidates.is_line[c]]
+        trials = self._ranked(self.cuts, plan, lines)[:_MOST_LINE_MOVES]
+        trials += self._ranked(self.cuts, plan, everything)[: self._spare_trials()]
+        return any(self.consider(trial) for _, trial in trials)

@@ -1,0 +1,119 @@
+"""One way to solve a Pyomo model: with the gap, one thread and the time limit honoured, and a bound only if proven."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import TerminationCondition
+
+from dgda.arrays import Floats
+from dgda.errors import SolveError
+from dgda.solve.clock import Clock, Stop
+
+T = TypeVar("T")
+
+INTERFACES = {"highs": "highs", "scip": "scip_direct", "gurobi": "gurobi_direct", "xpress": "xpress_direct"}
+_NODE_LIMITS = {"highs": "mip_max_nodes", "scip": "limits/nodes", "gurobi": "NodeLimit", "xpress": "maxnode"}
+_FAILURES = (
+    TerminationCondition.error,
+    TerminationCondition.provenInfeasible,
+    TerminationCondition.infeasibleOrUnbounded,
+    TerminationCondition.unbounded,
+    TerminationCondition.licensingProblems,
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    bound: float  # -inf if none was proven
+    objective: float | None  # None if no solution was found; otherwise the model holds it
+    finished: bool
+    duals: Floats | None = None
+
+
+def solve_model(
+    model: pyo.ConcreteModel,
+    solver: str,
+    clock: Clock,
+    *,
+    gap: float,
+    time_share: float = 1.0,
+    nodes: int | None = None,
+    duals_of: Sequence[Any] = (),
+) -> Answer:
+    """Each solve gets a new solver instance, since HiGHS counts its time limit across re-solves."""
+    left_s = clock.left_s()
+    if left_s <= 0:
+        raise Stop
+    results = SolverFactory(INTERFACES[solver]).solve(
+        model,
+        threads=1,
+        rel_gap=gap,
+        time_limit=left_s * time_share if left_s < math.inf else None,
+        solver_options={} if nodes is None else {_NODE_LIMITS[solver]: nodes},
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    if results.termination_condition in _FAILURES:
+        raise SolveError(f"{solver} stopped with: {results.termination_condition.name}")
+    finished = results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied
+    objective, bound, duals = results.incumbent_objective, results.objective_bound, None
+    if objective is not None:
+        results.solution_loader.load_vars()
+    if duals_of and finished:
+        by_row = results.solution_loader.get_duals(list(duals_of))
+        duals = np.array([by_row[row] for row in duals_of])
+    return Answer(bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished, duals)
+
+
+def detached(work: Callable[[], T], clock: Clock) -> T:
+    """Do `work` in a forked process, which can be killed: a solver in mid-run heeds neither signals nor the clock."""
+    if "fork" not in multiprocessing.get_all_start_methods():
+        return work()
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=_child, args=(work, clock, sender, os.getpid()))
+    child.start()
+    sender.close()
+    try:
+        while not receiver.poll(0.05):
+            # A solver that has just reached its own limit gets a moment to report its bound.
+            if clock.left_s() <= (0 if clock.interrupted else -clock.grace_s / 3):
+                raise Stop
+        answer, error = receiver.recv()
+    except EOFError:
+        raise SolveError("the solver's process died, perhaps for lack of memory") from None
+    finally:
+        child.kill()
+        child.join()
+        receiver.close()
+    if error is not None:
+        raise error
+    return answer
+
+
+def _child(work: Callable[[], object], clock: Clock, sender: Connection, parent: int) -> None:
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    clock.listen = lambda: None  # MPI belongs to the parent
+    threading.Thread(target=follow_parent, daemon=True).start()
+    try:
+        sender.send((work(), None))
+    except Stop as stop:
+        sender.send((None, stop))
+    except Exception as error:
+        sender.send((None, SolveError(f"the solver failed: {error}")))

@@ -1,0 +1,83 @@
+"""mpi-sppy, imported quietly, and a guard for the way it deals out scenarios."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+
+from dgda.errors import SolveError
+
+with contextlib.redirect_stdout(io.StringIO()):
+    import mpisppy
+    from mpisppy import MPI
+    from mpisppy.opt.ph import PH
+    from mpisppy.spbase import SPBase
+    from mpisppy.utils import sputils
+
+__all__ = ["MPI", "PH", "EvenRanks", "declare_first_stage", "names", "number", "quiet", "spread", "sputils"]
+
+
+@contextlib.contextmanager
+def quiet() -> Any:
+    """Keep mpi-sppy's running commentary off standard output."""
+    with open(os.devnull, "w") as sink:  # noqa: PTH123
+        before, mpisppy.tt_timer.ostream = mpisppy.tt_timer.ostream, sink
+        try:
+            yield
+        finally:
+            mpisppy.tt_timer.ostream = before
+
+
+def names(count: int, start: int = 0) -> list[str]:
+    return [f"scen{k}" for k in range(start, start + count)]
+
+
+def number(name: str) -> int:
+    return int(sputils.extract_num(name))
+
+
+def declare_first_stage(
+    m: pyo.ConcreteModel, probability: float, variables: Sequence[Any], cost: Any = 0
+) -> None:
+    m._mpisppy_probability = probability
+    sputils.attach_root_node(m, cost, list(variables))
+
+
+class EvenRanks(SPBase):
+    """Deals scenarios in turn. mpi-sppy's own division rounds, and can lose the last one (61 on 7 ranks)."""
+
+    def _calculate_scenario_ranks(self) -> None:
+        super()._calculate_scenario_ranks()
+        everyone, size = self.all_scenario_names, self.n_proc
+        self._rank_slices = [list(range(rank, len(everyone), size)) for rank in range(size)]
+        self._scenario_slices = [k % size for k in range(len(everyone))]
+        self.scenario_names_to_rank = {"ROOT": dict(zip(everyone, self._scenario_slices, strict=True))}
+        self.local_scenario_names = [everyone[k] for k in self._rank_slices[self.cylinder_rank]]
+
+    def _compute_unconditional_node_probabilities(self) -> None:
+        super()._compute_unconditional_node_probabilities()
+        total = self.mpicomm.allreduce(
+            math.fsum(s._mpisppy_probability for s in self.local_scenarios.values())
+        )
+        if abs(total - 1) > 1e-9:
+            raise SolveError(f"the scenarios on all ranks have a probability of {total}, not 1")
+
+
+def spread(probabilities: Sequence[float], comm: Any) -> list[int]:
+    """This rank's scenarios. mpi-sppy holds a small handle for each, as the fast path shares one model."""
+
+    def handle(name: str) -> pyo.ConcreteModel:
+        m = pyo.ConcreteModel()
+        m.plan = pyo.Var()
+        m.cost = pyo.Objective(expr=m.plan)
+        declare_first_stage(m, probabilities[number(name)], [m.plan])
+        return m
+
+    dealer = EvenRanks({"toc": False}, names(len(probabilities)), handle, mpicomm=comm)
+    return [number(name) for name in dealer.local_scenario_names]

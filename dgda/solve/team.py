@@ -1,0 +1,184 @@
+"""The ranks as a team: rank 0 runs the method, and every rank does its share of each call.
+
+One rank takes all decisions, so ranks cannot drift apart and wait on each other for ever.
+"""
+
+from __future__ import annotations
+
+import logging
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from dgda.errors import describe
+from dgda.problem import Problem
+from dgda.solve import sppy
+from dgda.solve.clock import Clock, Stop
+from dgda.solve.worker import Worker
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_INTERRUPT_TAG = 1
+
+
+@dataclass(frozen=True)
+class _Reply:
+    value: Any
+    stopped: bool
+    busy_s: float
+
+
+class Team:
+    def __init__(self, comm: Any, clock: Clock) -> None:
+        self.comm, self.clock = comm, clock
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.worker: Worker | None = None
+        self.busy_s = [0.0] * self.size
+        self.parallel_s = 0.0
+        self.traffic_bytes = 0
+        self._told = False
+        if self.size > 1:
+            clock.listen = self._pass_on_interrupts
+
+    def load(self, problem: Problem) -> None:
+        """Hand every rank the problem and its share of the scenarios."""
+        self._order(_load, (problem,))
+        self.traffic_bytes = 0
+
+    def call(self, task: Callable[Concatenate[Worker, P], T], *args: P.args, **kwargs: P.kwargs) -> list[T]:
+        """Run `task` on every rank; the answers by rank."""
+        return self._order(_on_worker, (task, args, kwargs))
+
+    def each(
+        self, task: Callable[Concatenate[Worker, int, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        """Run `task` for every scenario, each on its own rank; the answers by scenario."""
+        answers = {
+            s: answer for part in self.call(_each_own, task, args, kwargs) for s, answer in part.items()
+        }
+        return [answers[s] for s in range(len(answers))]
+
+    def serve(self) -> Any:
+        """On ranks above 0: obey until dismissed, and return rank 0's last word."""
+        while True:
+            task, args, orders = self._broadcast(None)
+            if task is None:
+                return args
+            self.clock.follow(orders)
+            self._gather(self._do(task, args))
+
+    def dismiss(self, last_word: object) -> None:
+        self._broadcast((None, last_word, None))
+
+    def _order(self, task: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
+        began = time.monotonic()
+        self._broadcast((task, args, self.clock.orders()))
+        replies = self._gather(self._do(task, args))
+        self.parallel_s += time.monotonic() - began
+        self.busy_s = [before + reply.busy_s for before, reply in zip(self.busy_s, replies, strict=True)]
+        if any(reply.stopped for reply in replies):
+            raise Stop
+        return [reply.value for reply in replies]
+
+    def _do(self, task: Callable[..., Any], args: tuple[Any, ...]) -> _Reply:
+        began = time.monotonic()
+        with self._fatal():
+            try:
+                return _Reply(task(self, *args), False, time.monotonic() - began)
+            except Stop:
+                return _Reply(None, True, time.monotonic() - began)
+
+    @contextmanager
+    def _fatal(self) -> Iterator[None]:
+        """Other ranks may be waiting for this one inside a collective, so only an abort can free them."""
+        try:
+            yield
+        except BaseException as error:
+            if self.size > 1:
+                log.debug("%s", traceback.format_exc())
+                print(f"error: on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
+                time.sleep(0.2)  # an abort can overtake the launcher's copy of that line
+                self.comm.Abort(1)
+            raise
+
+    def _broadcast(self, message: Any) -> Any:
+        if self.size == 1:
+            return message
+        with self._fatal():
+            self._meet()
+            if self.rank:
+                return pickle.loads(self.comm.bcast(None))
+            self.traffic_bytes += len(self.comm.bcast(pickle.dumps(message))) * (self.size - 1)
+            return message
+
+    def _gather(self, reply: _Reply) -> list[_Reply]:
+        if self.size == 1:
+            return [reply]
+        with self._fatal():
+            self._meet()
+            others = (self.comm.gather(pickle.dumps(reply) if self.rank else b"") or [])[1:]
+            self.traffic_bytes += sum(map(len, others))
+            return [reply, *map(pickle.loads, others)]
+
+    def _meet(self) -> None:
+        """A barrier that sleeps. MPI's own spins, which starves busy ranks when they outnumber the cores."""
+        request, began = self.comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            self._pass_on_interrupts()
+            time.sleep(min((time.monotonic() - began) / 50, 0.005))
+
+    def _pass_on_interrupts(self) -> None:
+        """A signal may reach one rank only. It goes from there to rank 0, and from rank 0 to all."""
+        while self.comm.iprobe(tag=_INTERRUPT_TAG):
+            self.comm.recv(tag=_INTERRUPT_TAG)
+            self.clock.interrupt()
+            self._told |= self.rank > 0
+        if self.clock.interrupted and not self._told:
+            self._told = True
+            for rank in [0] if self.rank else range(1, self.size):
+                self.comm.isend(None, rank, _INTERRUPT_TAG).Free()
+
+
+@contextmanager
+def naming(problem: Problem, s: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"(in scenario {problem.scenarios[s].name})")
+        raise
+
+
+def first_ranks(comm: Any, count: int) -> Any:
+    """A communicator of the first `count` ranks, or None on the others: mpi-sppy refuses idle ranks."""
+    if comm.Get_size() <= count:
+        return comm
+    part = comm.Split(int(comm.Get_rank() >= count), comm.Get_rank())
+    return part if comm.Get_rank() < count else None
+
+
+def _load(team: Team, problem: Problem) -> None:
+    team.worker = Worker(problem, team.clock, team.comm)
+    if (comm := first_ranks(team.comm, len(problem.scenarios))) is not None:
+        team.worker.own = sppy.spread(problem.probabilities.tolist(), comm)
+
+
+def _on_worker(team: Team, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
+    return task(team.worker, *args, **kwargs)
+
+
+def _each_own(
+    worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> dict[int, T]:
+    answers = {}
+    for s in worker.own:
+        worker.clock.check()
+        with naming(worker.problem, s):
+            answers[s] = task(worker, s, *args, **kwargs)
+    return answers
