@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dgda.api import evaluate, export, inspect, plan, scenarios
-    from dgda.candidates import Device
     from dgda.errors import InputError, InputIssue, SolveError
     from dgda.network.powerflow import Inspection
-    from dgda.result import Costs, Outcome, Result
+    from dgda.result import Costs, Device, Outcome, Result
     from dgda.sppy_model import scenario_creator
 
 __all__ = [
@@ -35,7 +34,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Import on first use, so that `dgda --help` need not wait for NumPy and Pyomo."""
     if name in __all__:
-        for module in ("errors", "result", "api", "sppy_model"):
+        for module in ("errors", "result", "api", "network.powerflow", "sppy_model"):
             if hasattr(home := import_module(f"dgda.{module}"), name):
                 return getattr(home, name)
     raise AttributeError(f"module 'dgda' has no attribute {name!r}")

@@ -11,6 +11,7 @@ import numpy as np
 from dgda.arrays import Floats
 from dgda.errors import InputIssue, listed, raise_if_any
 from dgda.network.feeder import Feeder
+from dgda.result import Device
 from dgda.study.settings import Economics, Study
 from dgda.tables import read_table
 
@@ -31,15 +32,6 @@ class Candidate:
     size_pu: float = 0.0
     fuel_per_mwh: float = 0.0
     holds_island: bool = False
-
-
-@dataclass(frozen=True)
-class Device:
-    """One thing that a plan builds."""
-
-    kind: str
-    location: str
-    year: int = 0
 
 
 def daily_share(economics: Economics) -> float:

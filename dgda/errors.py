@@ -6,6 +6,9 @@ import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -76,3 +79,14 @@ def describe(error: BaseException) -> str:
     expected = isinstance(error, InputError | SolveError | OSError)
     text = str(error) if expected else f"{type(error).__name__}: {error} (--debug shows where)"
     return " ".join([text, *getattr(error, "__notes__", [])])
+
+
+def portable(error: BaseException) -> Exception:
+    """The error in a form that another process can unpickle."""
+    return error if isinstance(error, InputError) else SolveError(describe(error))
+
+
+def returned(last_word: T | Exception) -> T:
+    if isinstance(last_word, Exception):
+        raise last_word
+    return last_word

@@ -7,11 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from dgda.candidates import Device
-
 Status = Literal[
     "gap_reached", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible", "evaluated"
 ]
+
+
+@dataclass(frozen=True)
+class Device:
+    """One thing that a plan builds."""
+
+    kind: str
+    location: str
+    year: int = 0
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import argparse
 import os
+import tomllib
+from collections.abc import Iterable
 from importlib.metadata import version
+
+from dgda.errors import InputIssue, raise_if_any
 
 
 def _ranks(text: str) -> int:
@@ -67,3 +71,19 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("network", metavar="NETWORK", help="a built-in name or a folder of CSV tables")
     inspect.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def parse_overrides(pairs: Iterable[str]) -> dict[str, object]:
+    """`section.key=VALUE` texts as a dict; a value is TOML, or else a plain string."""
+    overrides: dict[str, object] = {}
+    issues = []
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            issues.append(InputIssue("--set", "", pair, "has no value", "Write section.key=VALUE."))
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key.strip()] = text.strip()
+    raise_if_any(issues)
+    return overrides

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 import dgda
-from dgda.cli.arguments import build_parser
+from dgda.cli.arguments import build_parser, parse_overrides
 from dgda.cli.console import console
 from dgda.errors import InputError, describe
 from dgda.launcher import launched_rank
+from dgda.report.summary import summary
 
 OK, FAILED, BAD_INPUT, NO_PLAN = 0, 1, 2, 3
 
@@ -43,9 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> tuple[str, int]:
     if args.command == "inspect":
         return _inspect(args), OK
-    from dgda.report.summary import summary
-    from dgda.study.file import parse_overrides
-
     common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
     if args.command in ("scenarios", "export"):
         return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK

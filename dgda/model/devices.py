@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from dgda.candidates import KINDS
@@ -27,6 +28,15 @@ def constraint_budgets(m: pyo.ConcreteModel, problem: Problem) -> None:
         if not spending.any():
             return pyo.Constraint.Skip
         return sum(float(cost / most) * m.build[c] for c, cost in enumerate(spending) if cost) <= 1
+
+    @m.Constraint(KINDS)
+    def budget_count(m: Any, kind: str) -> Any:
+        """A budget for 7.6 generators buys 7. Whole plans gain nothing by this row, but fractional ones tighten."""
+        costs = {c: candidates.rows[c].cost for c in _of_kind(problem, kind)}
+        most = int(
+            (np.cumsum(sorted(costs.values())) <= candidates.budgets[KINDS.index(kind)] * (1 + 1e-12)).sum()
+        )
+        return sum(m.build[c] for c in costs) <= most if most < len(costs) else pyo.Constraint.Skip
 
 
 def _of_kind(problem: Problem, kind: str) -> list[int]:

@@ -15,8 +15,6 @@ from dgda.study.settings import HOURS
 from dgda.tables import as_text
 from dgda.uncertainty.scenarios import Scenario
 
-FILES = ("hour_results.csv", "bus_results.csv", "line_results.csv")
-
 
 def _table(
     scenario: Scenario, kind: str, ids: Sequence[str], columns: Sequence[str], values: Floats
@@ -30,7 +28,8 @@ def _table(
     return pd.DataFrame(keys | dict(zip(columns, numbers.T, strict=True)))
 
 
-def write_details(folder: Path, problem: Problem, days: Sequence[DayRecord]) -> None:
+def write_details(folder: Path, problem: Problem, days: Sequence[DayRecord], files: Sequence[str]) -> None:
+    """`files` names the tables by hour, by bus and by line."""
     feeder = problem.feeder
     for s, (scenario, day) in enumerate(zip(problem.scenarios, days, strict=True)):
         assert day.buses is not None and day.lines is not None
@@ -45,5 +44,5 @@ def write_details(folder: Path, problem: Problem, days: Sequence[DayRecord]) -> 
         buses = _table(scenario, "bus", feeder.bus_ids, BUS_COLUMNS, day.buses)
         lines = _table(scenario, "line", feeder.line_ids, LINE_COLUMNS, day.lines).astype({"closed": int})
         lines.insert(3, "failed", np.tile(~scenario.lines_up(feeder), HOURS).astype(int))
-        for name, table in zip(FILES, (hours, buses, lines), strict=True):
+        for name, table in zip(files, (hours, buses, lines), strict=True):
             table.to_csv(folder / name, mode="a", header=s == 0, index=False, lineterminator="\n")

@@ -19,7 +19,6 @@ from dgda.files import check_writable, flush_to_disk
 from dgda.network.folder import write_network
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
-from dgda.report.details import FILES, write_details
 from dgda.report.summary import summary, what_to_build
 from dgda.result import Outcome, Result
 from dgda.study.file import study_text
@@ -30,6 +29,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 LOG, RESULT = "run.log", "result.json"
+_DETAILS = ("hour_results.csv", "bus_results.csv", "line_results.csv")
 _PACKAGES = ("dgda", "pyomo", "mpi-sppy", "highspy", "mpi4py", "numpy")
 
 
@@ -97,7 +97,7 @@ class RunFolder:
                 for file in files:
                     flush_to_disk(file)
                 (self.path / "network").mkdir(exist_ok=True)
-                for stale in FILES if days is None else ():
+                for stale in _DETAILS if days is None else ():
                     (self.path / stale).unlink(missing_ok=True)
                 for file in files:
                     file.replace(self.path / file.relative_to(staging))
@@ -124,7 +124,9 @@ def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[
             [(d.kind, d.location, d.year, round(row.size_pu * kva, 6) or None, row.cost) for d, row in built],
         )
     if days is not None:
-        write_details(folder, problem, days)
+        from dgda.report.details import write_details  # pandas is slow to import
+
+        write_details(folder, problem, days, _DETAILS)
     (folder / RESULT).write_text(
         json.dumps(_as_json(problem, result), indent=2, allow_nan=False) + "\n", encoding="utf-8"
     )

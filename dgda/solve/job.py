@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import sys
 import time
-from dataclasses import dataclass
 
 from dgda.candidates import Plan
-from dgda.problem import Problem
-from dgda.report.folder import RunFolder
+from dgda.errors import portable, refuse, returned
+from dgda.launcher import launched_ranks
 from dgda.report.summary import progress_line
+from dgda.request import Request
 from dgda.result import Result, Status
 from dgda.solve import sppy
 from dgda.solve.benders import solve_benders
-from dgda.solve.clock import Stop
+from dgda.solve.clock import Clock, Stop, on_signals
+from dgda.solve.prepare import Job, prepare
 from dgda.solve.run import Run
 from dgda.solve.team import Team
 from dgda.solve.worker import Worker
@@ -22,25 +23,44 @@ from dgda.solve.worker import Worker
 _METHODS = {"benders": solve_benders}
 
 
-@dataclass(frozen=True)
-class Job:
-    problem: Problem
-    plan: Plan | None  # the plan to cost, or None to find one
-    folder: RunFolder
-    details: bool
-    started: float  # the wall-clock time at which the command began
+def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
+    """Run on every rank. Rank 0 leads, and all return its result or raise its error."""
+    world = sppy.MPI.COMM_WORLD
+    size, started = world.Get_size(), launched_ranks()
+    if size == 1 and started > 1:
+        problem = f"{started} tasks were started but MPI joins only 1, so each would run the whole job alone"
+        remedy = "Use the mpiexec of the MPI that mpi4py loads, or srun with --mpi=pmi2 or --mpi=pmix."
+        raise refuse(
+            "MPI", problem, remedy if sppy.MPI.haveMPI else 'Load an MPI, or install the "mpich" extra.'
+        )
+    if ranks not in (None, size):
+        raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
+    # A copy keeps dgda's messages apart from those of a program that calls it.
+    team = Team(world.Dup() if size > 1 else world, clock)
+    with on_signals(clock.interrupt):
+        if team.rank:
+            return returned(team.serve())
+        try:
+            result = _execute(prepare(request), team)
+        except BaseException as error:
+            team.dismiss(portable(error))
+            raise
+        team.dismiss(result)
+        return result
 
 
-def execute(job: Job, team: Team) -> Result:
+def _execute(job: Job, team: Team) -> Result:
     problem, folder, clock = job.problem, job.folder, team.clock
     method = problem.study.solve.method if job.plan is None else "evaluate"
-    clock.start(time.time() - job.started, problem.study.solve.time_limit_s)
+    clock.start(time.time() - job.request.started, problem.study.solve.time_limit_s)
     with folder.open():
         folder.say(
             f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}"
         )
         team.load(problem)
-        run = Run(problem, team, job.details, lambda step: folder.say(progress_line(step), progress=True))
+        run = Run(
+            problem, team, job.request.details, lambda step: folder.say(progress_line(step), progress=True)
+        )
         with sppy.quiet():
             status = _find(run) if job.plan is None else _evaluate(run, job.plan)
         run.step(status)
@@ -57,7 +77,7 @@ def execute(job: Job, team: Team) -> Result:
             measures=run.measures | _measures(run),
             folder=folder.path,
         )
-        folder.write(problem, result, run.best.days if run.best and job.details else None)
+        folder.write(problem, result, run.best.days if run.best and job.request.details else None)
     return result
 
 

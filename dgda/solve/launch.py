@@ -12,80 +12,40 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from dgda.errors import InputError, SolveError, describe, refuse
+from dgda.errors import SolveError, refuse, returned
 from dgda.launcher import launched_ranks
+from dgda.request import Request
 from dgda.result import Result
-from dgda.solve import sppy
 from dgda.solve.clock import Clock, on_signals
-from dgda.solve.job import Job, execute
-from dgda.solve.team import Team
 
 LOG_MARK = "dgda-log "
-_GET_MPI = 'Install the "mpich" extra, or load the MPI that mpi4py should use.'
 
 
-def run_job(prepare: Callable[[], Job], ranks: int | None) -> Result:
-    """`prepare` runs on rank 0 alone. Under a launcher every rank gets its result, or its error."""
-    size = _world().Get_size()
-    if ranks is not None and ranks != size:
-        if size > 1:
-            raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
-        mpiexec = _find_mpiexec()
-        return _spawn(mpiexec, ranks, prepare())
-    return join(prepare, Clock())
+def run_request(request: Request, ranks: int | None) -> Result:
+    if ranks is not None and ranks < 1:
+        raise refuse("--ranks", f"is {ranks}", "Give 1 or more.")
+    if ranks is not None and ranks > 1 and launched_ranks() == 1:
+        return _spawn(request, ranks)
+    from dgda.solve.job import take_part
 
-
-def _world() -> Any:
-    world, expected = sppy.MPI.COMM_WORLD, launched_ranks()
-    if world.Get_size() == 1 and expected > 1:
-        problem = f"{expected} tasks were started but MPI joins only 1, so each would run the whole job alone"
-        raise refuse(
-            "MPI",
-            problem,
-            "Use the mpiexec of the MPI that mpi4py loads, or srun with --mpi=pmi2 or --mpi=pmix.",
-        )
-    return world
-
-
-def join(prepare: Callable[[], Job], clock: Clock) -> Result:
-    world = _world()
-    # A copy keeps dgda's messages apart from those of a program that calls it.
-    team = Team(world.Dup() if world.Get_size() > 1 else world, clock)
-    with on_signals(clock.interrupt):
-        if team.rank:
-            return _returned(team.serve())
-        try:
-            result = execute(prepare(), team)
-        except BaseException as error:
-            team.dismiss(portable(error))
-            raise
-        team.dismiss(result)
-        return result
-
-
-def portable(error: BaseException) -> Exception:
-    return error if isinstance(error, InputError) else SolveError(describe(error))
-
-
-def _returned(last_word: Result | Exception) -> Result:
-    if isinstance(last_word, Exception):
-        raise last_word
-    return last_word
+    return take_part(request, ranks, Clock())
 
 
 def _find_mpiexec() -> str:
     """The one in this environment, as the mpich wheel installs it, or else the machine's."""
     mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
-    if mpiexec is None or not sppy.MPI.haveMPI:
-        raise refuse("--ranks", "needs MPI, and none was found", _GET_MPI)
+    if mpiexec is None:
+        raise refuse(
+            "--ranks",
+            "needs MPI, and none was found",
+            'Install the "mpich" extra, or load the machine\'s MPI.',
+        )
     return mpiexec
 
 
-def _spawn(mpiexec: str, ranks: int, job: Job) -> Result:
+def _spawn(request: Request, ranks: int) -> Result:
     """Run the job under a new mpiexec. Its rank 0 logs to our pipe, and reads a line as a request to stop."""
     defaults = {
         "OPENBLAS_NUM_THREADS": "1",
@@ -93,13 +53,15 @@ def _spawn(mpiexec: str, ranks: int, job: Job) -> Result:
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
+    # Inside `srun -n 1`, these would make the new ranks take that task's place.
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PMI_", "PMIX_", "OMPI_COMM_"))}
     level = logging.getLogger("dgda").getEffectiveLevel()
     with tempfile.TemporaryDirectory(prefix="dgda-") as folder:
-        mailbox = Path(folder) / "job.pickle"
-        mailbox.write_bytes(pickle.dumps(job))
+        mailbox = Path(folder) / "request.pickle"
+        mailbox.write_bytes(pickle.dumps(request))
         # -P keeps the working folder off the path, where a user's own file could shadow a module.
         command = [
-            mpiexec,
+            _find_mpiexec(),
             "-n",
             str(ranks),
             sys.executable,
@@ -114,7 +76,7 @@ def _spawn(mpiexec: str, ranks: int, job: Job) -> Result:
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=defaults | dict(os.environ),
+            env=defaults | inherited,
             start_new_session=True,
         ) as launcher:
             assert launcher.stdin and launcher.stdout
@@ -131,7 +93,7 @@ def _spawn(mpiexec: str, ranks: int, job: Job) -> Result:
         reply = mailbox.with_name("reply.pickle")
         if not reply.exists():
             raise SolveError(f"the MPI job ended early, with status {launcher.returncode}")
-        return _returned(pickle.loads(reply.read_bytes()))
+        return returned(pickle.loads(reply.read_bytes()))
 
 
 def _relay(line: str) -> None:

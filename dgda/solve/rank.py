@@ -10,12 +10,13 @@ import sys
 import threading
 from pathlib import Path
 
+from dgda.errors import portable
 from dgda.files import replacing
 from dgda.launcher import launched_rank
+from dgda.request import Request
 from dgda.result import Result
-from dgda.solve import sppy
 from dgda.solve.clock import Clock
-from dgda.solve.launch import LOG_MARK, join, portable
+from dgda.solve.launch import LOG_MARK
 
 
 class _ToParent(logging.Handler):
@@ -36,12 +37,19 @@ def main(mailbox: Path, level: int) -> None:
     logger.setLevel(level)
     logger.addHandler(_ToParent())
     logger.propagate = False
-    leads = sppy.MPI.COMM_WORLD.Get_rank() == launched_rank() == 0
+    leads = launched_rank() == 0
     if leads:
         threading.Thread(target=_obey_parent, args=(clock,), daemon=True).start()
     last_word: Result | Exception
     try:
-        last_word = join(lambda: pickle.loads(mailbox.read_bytes()), clock)
+        from dgda.solve.job import take_part
+
+        # The file may be on rank 0's machine alone, and only rank 0 needs the request.
+        last_word = take_part(
+            pickle.loads(mailbox.read_bytes()) if leads else Request("", {}, None, None, False, False),
+            None,
+            clock,
+        )
     except Exception as error:
         logger.debug("The job failed", exc_info=True)
         last_word = portable(error)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.model.cones import ROUGH, Precision

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from dgda.errors import InputIssue, collecting, raise_if_any, refuse, suggest
+from dgda.errors import InputIssue, collecting, refuse, suggest
 from dgda.files import read_text
 from dgda.study.curves import CURVES, read_curve
 from dgda.study.settings import Study, Uncertainty
@@ -22,22 +22,6 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 BUILT_IN = ("ieee69",)
 _KEYS = [f"{section}.{key}" for section, values in Study().model_dump().items() for key in values]
-
-
-def parse_overrides(pairs: Iterable[str]) -> dict[str, object]:
-    """`section.key=VALUE` texts as a dict; a value is TOML, or else a plain string."""
-    overrides: dict[str, object] = {}
-    issues = []
-    for pair in pairs:
-        key, equals, text = pair.partition("=")
-        if not equals:
-            issues.append(InputIssue("--set", "", pair, "has no value", "Write section.key=VALUE."))
-        try:
-            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
-            overrides[key.strip()] = text.strip()
-    raise_if_any(issues)
-    return overrides
 
 
 def _read_toml(source: str | Path) -> dict[str, Any]:
