@@ -11,12 +11,15 @@ from dgda.model.periods import Day, Period
 from dgda.uncertainty.scenarios import Scenario
 
 
-def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteModel:
-    """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate."""
-    problem = structure.problem
-    m = _switched(structure, Conditions(structure, scenario).data(Day(problem, scenario).in_order()))
+def scenario_model(structure: Structure, scenario: Scenario, relaxed: bool = False) -> pyo.ConcreteModel:
+    """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate.
+
+    `relaxed` makes the switches fractional and merges hours into blocks, which can only lower the cost.
+    """
+    problem, day = structure.problem, Day(structure.problem, scenario)
+    m = _switched(structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed)
     devices.constraint_budgets(m, problem)
-    # Small feeders can afford finer tangents. A 69-bus feeder gets about 1,700 rows a period.
+    # Small feeders can afford finer tangents. A 69-bus feeder gets about 2,500 rows a period.
     peak_pu = max(float(np.abs(problem.feeder.load_pu).sum()), 1.0)
     coarseness = min(len(m.lines) / 70, 1.0)
     cones.constraint_tangents(m, least_loss_pu=1e-5 * peak_pu * coarseness, loss_share=0.03 * coarseness)
@@ -25,17 +28,14 @@ def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteMode
 
 
 def relaxed_model(structure: Structure) -> pyo.ConcreteModel:
-    """One period's running cost, to be solved with fractional switches for a given first stage."""
-    m = _switched(structure, typical_data(structure))
-    # Tokens never bind while switches are fractional, and leaving rows out keeps a bound valid.
-    m.token_balance.deactivate()
-    m.tokens_if_closed.deactivate()
+    """One period's running cost with fractional switches, to be solved for a given first stage."""
+    m = _switched(structure, typical_data(structure), relaxed=True)
     m.daily_cost = pyo.Objective(expr=m.running_cost)
     return m
 
 
 def dispatch_model(structure: Structure) -> pyo.ConcreteModel:
-    """One period's running cost when the switches, and so the live buses, are given."""
+    """One period's running cost when the plan and the switches, and so the live buses, are given."""
     problem = structure.problem
     m = _skeleton(structure, typical_dispatch_data(structure))
     _add_operation(m, structure)
@@ -45,13 +45,14 @@ def dispatch_model(structure: Structure) -> pyo.ConcreteModel:
     return m
 
 
-def _switched(structure: Structure, data: Data) -> pyo.ConcreteModel:
+def _switched(structure: Structure, data: Data, relaxed: bool) -> pyo.ConcreteModel:
     problem = structure.problem
     m = _skeleton(structure, data)
+    devices.variable_build(m)
     switching.variable_switches(m)
     _add_operation(m, structure)
     switching.constraint_ties(m, problem)
-    switching.constraint_operations(m, problem)
+    switching.constraint_operations(m, problem, in_order=not relaxed)
     switching.constraint_radial(m, structure)
     switching.constraint_reason_to_open(m, structure)
     switching.constraint_no_voltage_rise(m, problem)
@@ -59,6 +60,12 @@ def _switched(structure: Structure, data: Data) -> pyo.ConcreteModel:
     if structure.tracks_supply:
         switching.constraint_supply(m, problem)
         switching.constraint_dark_buses(m, problem)
+    if relaxed:
+        for name in ("closed", "live") if structure.tracks_supply else ("closed",):
+            m.component(name).domain = pyo.UnitInterval
+        # Tokens hardly bind while switches are fractional, and leaving rows out keeps a bound valid.
+        m.token_balance.deactivate()
+        m.tokens_if_closed.deactivate()
     return m
 
 
@@ -112,4 +119,4 @@ def typical_data(structure: Structure) -> Data:
 def typical_dispatch_data(structure: Structure) -> Data:
     feeder = structure.problem.feeder
     given = {"closed": feeder.normally_closed[:, None], "live": np.ones((len(feeder.bus_ids), 1))}
-    return typical_data(structure) | given | {"waste_per_mwh": np.zeros(1)}
+    return typical_data(structure) | given | {"build": structure.problem.candidates.vector(()), "waste_per_mwh": np.zeros(1)}

@@ -45,7 +45,7 @@ class Precision:
 
 ROUGH = Precision(1e-3, 2e-2)
 FAIR = Precision(1e-4, 1e-3)
-EXACT = Precision(1e-6, 1e-6)
+EXACT = Precision(3e-6, 1e-6)
 
 
 def tangents(is_disk: Bools, at: Floats) -> Floats:

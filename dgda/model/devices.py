@@ -12,8 +12,11 @@ from dgda.model.cones import Cone
 from dgda.problem import Problem
 
 
-def variable_devices(m: pyo.ConcreteModel) -> None:
+def variable_build(m: pyo.ConcreteModel) -> None:
     m.build = pyo.Var(m.candidates, within=pyo.Binary, initialize=0)
+
+
+def variable_devices(m: pyo.ConcreteModel) -> None:
     m.device_p_pu = pyo.Var(m.devices, m.periods, within=pyo.NonNegativeReals)
     m.device_q_pu = pyo.Var(m.devices, m.periods)
 
@@ -60,7 +63,8 @@ def constraint_generators(m: pyo.ConcreteModel, problem: Problem) -> None:
         return sign * m.device_q_pu[c, t] <= _capacity(m, problem, c)
 
     for c in generators:
-        size = problem.candidates.rows[c].size_pu * m.build[c]
+        # For a given plan the rows above hold an unbuilt generator at zero, and its disk can stay fixed.
+        size = problem.candidates.rows[c].size_pu * (m.build[c] if m.build.ctype is pyo.Var else 1)
         m.cones += [
             Cone("generator_rating", (size, m.device_p_pu[c, t], m.device_q_pu[c, t]), True, half=True)
             for t in m.periods

@@ -59,23 +59,23 @@ class Program:
         self._highs.setOptionValue("simplex_scale_strategy", 0)
         self._highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0)
 
-    def prime(self, data: Data, built: Floats, precision: Precision) -> None:
+    def prime(self, data: Data, precision: Precision) -> None:
         """Solve a typical case once, as the start of every solve that brings none."""
-        if solution := self.solve(data, built, precision):
+        if solution := self.solve(data, precision):
             self._typical = solution.start
 
     def solve(
         self,
         data: Data,
-        built: Floats,
         precision: Precision,
         start: Start | None = None,
         cutoff: float = np.inf,
     ) -> Solution | None:
-        """None if there is no solution, or none that costs less than `cutoff`."""
+        """None if there is no solution, or none that costs less than `cutoff`. `data` also gives `build`."""
         model, highs, start = self.model, self._highs, start or self._typical
-        numbers, first_stage = model.numbers(data), model.columns["build"]
-        numbers.column_low[first_stage] = numbers.column_high[first_stage] = built
+        numbers, first_stage = model.numbers(data), model.columns.get("build", np.zeros(0, dtype=int))
+        if "build" in model.columns:
+            numbers.column_low[first_stage] = numbers.column_high[first_stage] = data["build"]
         cones, points = start.cones, start.points
         self._load(numbers, start)
         for rounds_left in reversed(range(_MOST_ROUNDS)):

@@ -27,21 +27,23 @@ def constraint_ties(m: pyo.ConcreteModel, problem: Problem) -> None:
         return m.closed[rows[c].place, t] <= m.build[c]
 
 
-def constraint_operations(m: pyo.ConcreteModel, problem: Problem) -> None:
-    """[16]: at most N changes of state, from the normal state on. Isolating a failed line is free."""
-    normal = problem.feeder.normally_closed
-    later = list(m.periods)[1:]
+def constraint_operations(m: pyo.ConcreteModel, problem: Problem, in_order: bool) -> None:
+    """[16]: at most N changes of state, from the normal state on. Isolating a failed line is free.
+
+    Periods that are not `in_order` cannot be chained; each must still be within N of the normal state.
+    """
+    normal, most = problem.feeder.normally_closed, problem.study.switching.max_operations
+    later = list(m.periods)[1:] if in_order else []
     m.operated = pyo.Var(m.loop_lines, later, bounds=(0, 1))
 
     @m.Constraint(m.loop_lines, later, m.signs)
     def operation(m: Any, k: int, t: int, sign: int) -> Any:
         return sign * (m.closed[k, t] - m.closed[k, t - 1]) <= m.operated[k, t]
 
-    if m.loop_lines:
-        first = sum(m.line_up[k] - m.closed[k, 0] if normal[k] else m.closed[k, 0] for k in m.loop_lines)
-        m.operations_limit = pyo.Constraint(
-            expr=first + sum(m.operated.values()) <= problem.study.switching.max_operations
-        )
+    @m.Constraint([t for t in m.periods if t not in later and m.loop_lines])
+    def operations_limit(m: Any, t: int) -> Any:
+        first = sum(m.line_up[k] - m.closed[k, t] if normal[k] else m.closed[k, t] for k in m.loop_lines)
+        return first + sum(m.operated.values()) <= most
 
 
 def _net_inflow(problem: Problem, flow: pyo.Var, lines: Any, b: int, t: int) -> Any:

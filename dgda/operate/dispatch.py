@@ -27,6 +27,7 @@ class Point:
     closed: Bools
     live: Bools
     unserved: Floats  # by bus, as a share of its load
+    sheds: Bools
     output: Complexes  # by candidate
     flow: Flow
     operation: float
@@ -37,6 +38,11 @@ class Point:
     @property
     def cost(self) -> float:
         return self.operation + self.loss + self.reliability
+
+    @property
+    def is_short(self) -> bool:
+        """Whether load is shed at a live bus."""
+        return bool((self.live & self.sheds).any())
 
 
 class Dispatcher:
@@ -56,6 +62,7 @@ class Dispatcher:
         self.movable = conditions.may_close & ~conditions.must_close & exists
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
+        self._was_short = False
 
     def forest(self, closed: Bools) -> Forest:
         if (key := closed.tobytes()) not in self._forests:
@@ -110,18 +117,20 @@ class Dispatcher:
     def _optimised(self, closed: Bools, period: Period, live: Bools, to_beat: float) -> Point | None:
         """Solve the linear program. Where it overstates losses because that pays, charge more for them."""
         price = period.price_per_mwh
-        data = self.conditions.data([period]) | {"closed": closed, "live": live}
+        data = self.conditions.data([period]) | {"build": self._built, "closed": closed, "live": live}
         waste = 1.01 * max(-price, 0) * (1 + self.problem.study.economics.loss_penalty)
         # Cost hardly depends on how finely losses are drawn. Only a binding limit needs them exact.
-        precision = replace(self._precision, loss_pu=max(self._precision.loss_pu, _FIRST_LOSS_PU))
+        rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, _FIRST_LOSS_PU))
+        precision = self._precision if self._was_short else rough
         for _ in range(_WASTE_STEPS):
             data["waste_per_mwh"] = np.array([waste])
             cutoff = np.inf if waste else to_beat * len(period.hours)
-            solution = self._program.solve(data, self._built, precision, self._start, cutoff)
+            solution = self._program.solve(data, precision, self._start, cutoff)
             if solution is None:
                 return None
             self._start = solution.start
             if point := self._confirm(closed, period, live, *self._set_points(solution, live)):
+                self._was_short = point.is_short
                 return point
             if precision == self._precision:
                 waste = max(10 * waste, abs(price) / 10, 0.1)
@@ -174,7 +183,7 @@ class Dispatcher:
         carried = np.maximum(np.abs(flow.sent), np.abs(drawn))
         slack_pu, overrun = 4 * self._precision.loss_pu, 1 + 4 * self._precision.overload
         if (
-            (live & ((v < limits.v_min_pu - slack_pu) | (v > limits.v_max_pu + slack_pu))).any()
+            (live & ((v < limits.v_min_pu - slack_pu / 4) | (v > limits.v_max_pu + slack_pu / 4))).any()
             or (carried > rating * overrun + slack_pu).any()
             or (not limits.export and (bought < -slack_pu).any())
             or any(
@@ -194,6 +203,7 @@ class Dispatcher:
             closed,
             live,
             unserved,
+            unserved * period.load_pu.real > 1e-9,
             output,
             flow,
             operation=mva

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ from dgda.operate.exchange import drawn_currents, improved, loss_pu, restored
 from dgda.study.settings import HOURS
 
 _LAST_RESORT = 1e15
+_MOST_ROUNDS = 3  # of trusting estimates; after that only states whose cost is known compete
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,14 @@ def _within_limit(
 
     drawn = np.column_stack([drawn_currents(dispatcher, *pair) for pair in zip(best, periods, strict=True)])
     losses = np.array([loss_pu(dispatcher, state, drawn) for state in pool])
-    price = np.array([period.price_per_mwh for period in periods])
-    per_loss = price * (1 + problem.study.economics.loss_penalty) * problem.feeder.base_mva
+    per_loss = np.array([_loss_per_hour(dispatcher, *pair) for pair in zip(best, periods, strict=True)])
     cost = [point.cost for point in best] + np.maximum(per_loss * (losses - losses[own, range(len(best))]), 0)
     if 0 not in own and (dispatcher.live(normal) != dispatcher.live(best[0].closed)).any():
         cost[0] = _LAST_RESORT
     steps = np.array([[(a != b).sum() for b in pool] for a in pool])
-    while True:
+    for rounds in itertools.count():
+        if rounds == _MOST_ROUNDS:
+            cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = _LAST_RESORT
         chosen = cheapest_sequence(cost[:, of_hour], steps, problem.study.switching.max_operations)
         pairs = list(zip(chosen, of_hour.tolist(), strict=True))
         if all(pair in known for pair in pairs):
@@ -94,6 +97,14 @@ def _within_limit(
     if len(points) < HOURS:
         raise SolveError("no switching schedule holds for the whole day")
     return points
+
+
+def _loss_per_hour(dispatcher: Dispatcher, point: Point, period: Period) -> float:
+    """What one per unit of loss costs: its price, or the load that it displaces."""
+    problem = dispatcher.problem
+    displaced = problem.voll_per_mwh[point.live & point.sheds].max(initial=0)
+    price = period.price_per_mwh
+    return (max(price, displaced) + problem.study.economics.loss_penalty * price) * problem.feeder.base_mva
 
 
 def cheapest_sequence(cost: Floats, steps: Ints, limit: int) -> list[int]:

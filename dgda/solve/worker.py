@@ -54,13 +54,13 @@ class Worker:
     @cached_property
     def _relaxed(self) -> Program:
         program = Program(relaxed_model(self.structure))
-        program.prime(typical_data(self.structure), self.problem.candidates.inside(), ROUGH)
+        program.prime(typical_data(self.structure) | {"build": self.problem.candidates.inside()}, ROUGH)
         return program
 
     @cached_property
     def _dispatch(self) -> Program:
         program = Program(dispatch_model(self.structure))
-        program.prime(typical_dispatch_data(self.structure), self.problem.candidates.vector(()), ROUGH)
+        program.prime(typical_dispatch_data(self.structure), ROUGH)
         return program
 
     def _scenario(self, s: int) -> tuple[Conditions, Day]:
@@ -122,7 +122,7 @@ class Worker:
             self.clock.check()
             key = purpose, s, period.hours
             start = self._starts.get(key) or self._starts.get(("relaxed", s, period.hours), start)
-            solution = self._relaxed.solve(numbers, built, precision, start)
+            solution = self._relaxed.solve(numbers | {"build": built}, precision, start)
             if solution is None:
                 return None
             start = self._starts[key] = solution.start
