@@ -33,6 +33,7 @@ def plan(
     ranks: int | None = None,
     details: bool = False,
     overwrite: bool = False,
+    resume: bool = False,
 ) -> Result:
     """Find the plan of least expected daily cost, and write its run folder.
 
@@ -41,7 +42,7 @@ def plan(
     """
     if method is not None:
         overrides = {**(overrides or {}), "solve.method": method}
-    request = Request(os.fspath(study), dict(overrides or {}), None, _path(out), details, overwrite)
+    request = Request(os.fspath(study), dict(overrides or {}), None, _path(out), details, overwrite, resume)
     return run_request(request, ranks)
 
 

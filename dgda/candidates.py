@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,16 +47,26 @@ class Candidates:
     def __init__(self, study: Study, feeder: Feeder) -> None:
         self.offered = list(_offered(study, feeder))
         self.budgets = np.array([getattr(study, f"{kind}s").budget for kind in KINDS], dtype=float)
-        self.rows = [row for row in self.offered if row.cost <= self.budgets[KINDS.index(row.kind)]]
+        self._daily_share = daily_share(study.economics)
+        self._choose_rows([row for row in self.offered if row.cost <= self.budgets[KINDS.index(row.kind)]])
+
+    def _choose_rows(self, rows: list[Candidate]) -> None:
+        self.rows = rows
         self.spending = np.array(
             [[row.cost * (row.kind == kind) for row in self.rows] for kind in KINDS], dtype=float
         )
-        self.cost_per_day: Floats = self.spending.sum(axis=0) * daily_share(study.economics)
+        self.cost_per_day: Floats = self.spending.sum(axis=0) * self._daily_share
         self.is_line = np.array([row.is_line for row in self.rows], dtype=bool)
         self.devices = [c for c, row in enumerate(self.rows) if not row.is_line]
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def only(self, kept: Sequence[int]) -> Candidates:
+        """A shorter list, for a model from which candidates were ruled out."""
+        few = copy.copy(self)
+        few._choose_rows([self.rows[c] for c in kept])
+        return few
 
     def vector(self, plan: Plan) -> Floats:
         built = np.zeros(len(self))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import logging
 import os
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -76,3 +77,21 @@ def replacing(path: Path) -> Iterator[Path]:
 def flush_to_disk(path: Path) -> None:
     with path.open("rb+") as written:
         os.fsync(written.fileno())
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Refuse if another process holds this file. Where the file system has no locks, go on without."""
+    with path.open("ab") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise refuse(
+                    path.parent, "is in use by another run", "Let it end, or choose another --out."
+                ) from None
+            except OSError:
+                pass
+        yield

@@ -53,6 +53,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     plan = command("plan", "find the plan of least expected cost, with a proven lower bound")
     plan.add_argument("--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method")
+    plan.add_argument(
+        "--resume", action="store_true", help="go on from the checkpoint in --out, if there is one"
+    )
     evaluate = command("evaluate", "cost a given plan on the study's scenarios")
     evaluate.add_argument(
         "--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none"

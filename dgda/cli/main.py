@@ -49,7 +49,7 @@ def _run(args: Namespace) -> tuple[str, int]:
         return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK
     common |= {"ranks": args.ranks, "details": args.details}
     if args.command == "plan":
-        result = dgda.plan(args.study, method=args.method, **common)
+        result = dgda.plan(args.study, method=args.method, resume=args.resume, **common)
     else:
         result = dgda.evaluate(args.study, plan=args.plan, **common)
     return summary(result), OK if result.best else NO_PLAN

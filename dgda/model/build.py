@@ -5,26 +5,59 @@ from __future__ import annotations
 import numpy as np
 import pyomo.environ as pyo
 
+from dgda.arrays import Complexes
 from dgda.model import cones, devices, flows, objective, switching
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.uncertainty.scenarios import Scenario
 
 
-def scenario_model(structure: Structure, scenario: Scenario, relaxed: bool = False) -> pyo.ConcreteModel:
-    """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate.
+def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteModel:
+    """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate."""
+    m = _day(structure, scenario, relaxed=False)
+    _add_fine_tangents(m, structure)
+    return m
 
-    `relaxed` makes the switches fractional and merges hours into blocks, which can only lower the cost.
+
+def relaxed_scenario_model(
+    structure: Structure, scenario: Scenario, likely_flows_pu: Complexes
+) -> pyo.ConcreteModel:
+    """The day with fractional switches and hours merged into blocks, which can only lower its cost.
+
+    It has few tangents, most of them near `likely_flows_pu`, which is by line and block.
     """
-    problem, day = structure.problem, Day(structure.problem, scenario)
-    m = _switched(structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed)
-    devices.constraint_budgets(m, problem)
-    # Small feeders can afford finer tangents. A 69-bus feeder gets about 2,500 rows a period.
-    peak_pu = max(float(np.abs(problem.feeder.load_pu).sum()), 1.0)
-    coarseness = min(len(m.lines) / 70, 1.0)
-    cones.constraint_tangents(m, least_loss_pu=1e-5 * peak_pu * coarseness, loss_share=0.03 * coarseness)
+    m = _day(structure, scenario, relaxed=True)
+    for index, flow in np.ndenumerate(likely_flows_pu):
+        m.p_flow_pu[index].value, m.q_flow_pu[index].value = float(flow.real), float(flow.imag)
+    cones.constraint_tangents(m, 1e-3 * _peak_pu(structure), loss_share=0.5)
+    cones.constraint_tangents_near_flows(m, 5e-6 * _peak_pu(structure))
+    return m
+
+
+def _day(structure: Structure, scenario: Scenario, relaxed: bool) -> pyo.ConcreteModel:
+    day = Day(structure.problem, scenario)
+    m = _switched(
+        structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed
+    )
+    devices.constraint_budgets(m, structure.problem)
     m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
     return m
+
+
+def period_model(structure: Structure) -> pyo.ConcreteModel:
+    """One period of the scenario model, to tell its size."""
+    m = _switched(structure, typical_data(structure), relaxed=False)
+    _add_fine_tangents(m, structure)
+    return m
+
+
+def _add_fine_tangents(m: pyo.ConcreteModel, structure: Structure) -> None:
+    coarseness = min(len(m.lines) / 70, 1.0)  # small feeders can afford finer ones
+    cones.constraint_tangents(m, 1e-5 * _peak_pu(structure) * coarseness, loss_share=0.03 * coarseness)
+
+
+def _peak_pu(structure: Structure) -> float:
+    return max(float(np.abs(structure.problem.feeder.load_pu).sum()), 1.0)
 
 
 def relaxed_model(structure: Structure) -> pyo.ConcreteModel:
@@ -119,4 +152,8 @@ def typical_data(structure: Structure) -> Data:
 def typical_dispatch_data(structure: Structure) -> Data:
     feeder = structure.problem.feeder
     given = {"closed": feeder.normally_closed[:, None], "live": np.ones((len(feeder.bus_ids), 1))}
-    return typical_data(structure) | given | {"build": structure.problem.candidates.vector(()), "waste_per_mwh": np.zeros(1)}
+    return (
+        typical_data(structure)
+        | given
+        | {"build": structure.problem.candidates.vector(()), "waste_per_mwh": np.zeros(1)}
+    )

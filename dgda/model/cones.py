@@ -78,17 +78,27 @@ def constraint_tangents(m: pyo.ConcreteModel, least_loss_pu: float, loss_share: 
 
     Between two tangents a parabola hides at most `least_loss_pu`, or `loss_share` of its value.
     """
+    angles = np.arange(POLYGON_SIDES) * 2 * math.pi / POLYGON_SIDES
     for cone in m.cones:
         if cone.is_disk:
-            points = np.arange(POLYGON_SIDES) * 2 * math.pi / POLYGON_SIDES
-            points = points[np.cos(points) > -1e-9] if cone.half else points
+            # A half disk already has the box round it.
+            points = angles[(np.cos(angles) > 1e-9) & (angles > 0)] if cone.half else angles
         else:
             grid = [0.0]
-            while grid[-1] < cone.reach:
+            while True:
                 step = 2 * max(math.sqrt(least_loss_pu / cone.weight), math.sqrt(loss_share) * grid[-1])
+                if grid[-1] + step / 2 >= cone.reach:
+                    break
                 grid.append(grid[-1] + step)
             points = np.outer([1, -1], grid[1:]).ravel()
         _add(m, cone, points)
+
+
+def constraint_tangents_near_flows(m: pyo.ConcreteModel, least_loss_pu: float) -> None:
+    """Tangents close round the flows that the model's variables hold, where the loss there matters."""
+    for cone in m.cones:
+        if not cone.is_disk and cone.weight * (flow := cone.forms[1].value) ** 2 > least_loss_pu:
+            _add(m, cone, flow * np.array([0.6, 0.9, 1.1, 1.5]))
 
 
 def add_missing_tangents(m: pyo.ConcreteModel) -> int:

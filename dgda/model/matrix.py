@@ -78,6 +78,7 @@ class CompiledModel:
         variables = list(m.component_data_objects(pyo.Var))
         self._column = {id(variable): j for j, variable in enumerate(variables)}
         self.width = len(variables)
+        self.integer = np.array([variable.is_integer() for variable in variables])
         self.columns: dict[str, Ints] = {
             var.local_name: np.array([self._column[id(entry)] for entry in var.values()], dtype=int)
             for var in m.component_objects(pyo.Var)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +78,7 @@ class Day:
         ]
 
 
-def _grouped(hours: Iterable[int], keys: list) -> Iterable[list[int]]:  # type: ignore[type-arg]
+def _grouped(hours: Iterable[int], keys: Sequence[object]) -> Iterable[list[int]]:
     groups: dict[object, list[int]] = {}
     for hour in hours:
         groups.setdefault(keys[hour], []).append(hour)

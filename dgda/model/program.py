@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -95,7 +96,7 @@ class Program:
         cost, slopes = highs.getObjectiveValue(), np.array(solution.col_dual)[first_stage]
         return Solution(cost, slopes, values, self._keep(cones, points, at_cones))
 
-    def _rows(self, cones: Ints, points: Floats) -> tuple[Floats, Ints, Ints, Floats]:
+    def _rows(self, cones: Ints, points: Floats) -> tuple[Floats, Any, Any, Floats]:
         model = self.model
         block = np.einsum("kf,kfc->kc", tangents(model.is_disk[cones], points), model.cone_forms[cones])
         columns = model.cone_columns[cones]

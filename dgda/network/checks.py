@@ -70,7 +70,7 @@ def _not_radial(network: Network) -> Iterator[InputIssue]:
     closed = np.array([line.status == "closed" for line in network.lines])
     source = np.array([bus.source for bus in network.buses])
     forest = Graph.of(network).forest(closed, np.flatnonzero(source))
-    for extra in np.flatnonzero(closed & ~forest.in_tree):
+    for extra in np.flatnonzero(closed & ~forest.in_tree).tolist():
         ids = tuple(network.lines[k].line for k in sorted([extra, *forest.path_between_ends(extra)]))
         a, b = forest.root[forest.graph.ends[extra]]
         problem = "these form a closed loop"

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dgda.arrays import Floats
+from dgda.arrays import Complexes, Floats
 from dgda.network.data import Network
 from dgda.network.topology import Graph
 
@@ -33,7 +33,7 @@ class Feeder:
         # With the whole load between 1 and 10 per unit, solver tolerances mean the same on any feeder.
         self.base_kva = 10.0 ** math.floor(math.log10(max(np.abs(load_kva).sum(), 1.0)))
         self.base_mva = self.base_kva / 1000
-        self.load_pu = load_kva / self.base_kva
+        self.load_pu: Complexes = (load_kva / self.base_kva).astype(complex)
         self.source = np.array([bus.source for bus in buses])
         self.source_v_pu = filled((bus.v_pu for bus in buses), 1.0)
         self.source_rating_pu = (
@@ -41,7 +41,9 @@ class Feeder:
         )
 
         base_ohm = np.array([bus.kv for bus in buses])[self.graph.ends[:, 0]] ** 2 / self.base_mva
-        self.z_pu = np.array([complex(line.r_ohm, line.x_ohm) for line in lines]) / base_ohm
+        self.z_pu: Complexes = (
+            np.array([complex(line.r_ohm, line.x_ohm) for line in lines]) / base_ohm
+        ).astype(complex)
         self.rating_pu = filled((line.rating_kva for line in lines), np.inf) / self.base_kva
         self.normally_closed = np.array([line.status == "closed" for line in lines])
         self.exists = np.array([line.status != "candidate" for line in lines])

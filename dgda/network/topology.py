@@ -60,7 +60,7 @@ class Graph:
         """The usable lines that lie on a loop, or on a path between two sources."""
         forest = self.forest(usable, sources)
         found = usable & ~forest.in_tree
-        for line in np.flatnonzero(found):
+        for line in np.flatnonzero(found).tolist():
             found[forest.path_between_ends(line)] = True
         return found
 
@@ -106,7 +106,7 @@ class Forest:
         steps: Any = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
         steps[self.first] = values
         np.subtract.at(steps, self.last, values)
-        return np.cumsum(steps, axis=0)[self.first]
+        return steps.cumsum(axis=0)[self.first]
 
     def subtree(self, bus: int) -> Bools:
         return (self.first >= self.first[bus]) & (self.first < self.last[bus])

@@ -85,7 +85,7 @@ def _exchanges(
     spare = _spare_operations(dispatcher, closed)
     for tie in np.flatnonzero(
         dispatcher.movable & ~closed & on_loop & dispatcher.live(closed)[ends].all(axis=1)
-    ):
+    ).tolist():
         a, b = forest.sides(tie)
         resistance = feeder.z_pu[tie].real + r[a].sum() + r[b].sum()
         drop = r[a] @ current[a] - r[b] @ current[b]

@@ -85,7 +85,9 @@ def _within_limit(
     steps = np.array([[(a != b).sum() for b in pool] for a in pool])
     for rounds in itertools.count():
         if rounds == _MOST_ROUNDS:
-            cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = _LAST_RESORT
+            cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = (
+                _LAST_RESORT
+            )
         chosen = cheapest_sequence(cost[:, of_hour], steps, problem.study.switching.max_operations)
         pairs = list(zip(chosen, of_hour.tolist(), strict=True))
         if all(pair in known for pair in pairs):

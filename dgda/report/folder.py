@@ -6,6 +6,7 @@ import contextlib
 import json
 import logging
 import platform
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from itertools import count
 from pathlib import Path
 
 from dgda.errors import SolveError, refuse
-from dgda.files import check_writable, flush_to_disk
+from dgda.files import check_writable, flush_to_disk, locked
 from dgda.network.folder import write_network
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
@@ -28,7 +29,7 @@ from dgda.uncertainty.file import write_scenarios
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-LOG, RESULT = "run.log", "result.json"
+LOG, RESULT, CHECKPOINT = "run.log", "result.json", "checkpoint.npz"
 _DETAILS = ("hour_results.csv", "bus_results.csv", "line_results.csv")
 _PACKAGES = ("dgda", "pyomo", "mpi-sppy", "highspy", "mpi4py", "numpy")
 
@@ -39,8 +40,10 @@ class RunFolder:
     notes: tuple[str, ...] = ()  # what was said before the folder existed
 
     @staticmethod
-    def check(out: Path | None, overwrite: bool) -> None:
+    def check(out: Path | None, overwrite: bool, resume: bool) -> None:
         """Refuse a folder that cannot take the results, or whose files they would replace."""
+        if resume and out is None:
+            raise refuse("--resume", "does not know which run to resume", "Give its folder with --out.")
         check_writable(out or Path("runs"))
         if out is None or not out.exists():
             return
@@ -50,8 +53,10 @@ class RunFolder:
             raise refuse(
                 out, "holds files that are not a dgda run", "Choose a new or empty folder for --out."
             )
-        if any(path.name != LOG for path in out.iterdir()) and not overwrite:
-            raise refuse(out, "already holds a run", "Choose another --out, or pass --overwrite.")
+        holds_run = any(path.name != LOG and not path.name.startswith(".partial-") for path in out.iterdir())
+        if holds_run and not overwrite and not (resume and (out / CHECKPOINT).exists()):
+            way_on = ", --resume it" if (out / CHECKPOINT).exists() else ""
+            raise refuse(out, "already holds a run", f"Choose another --out{way_on}, or pass --overwrite.")
 
     @classmethod
     def create(cls, out: Path | None, name: str, notes: Sequence[str]) -> RunFolder:
@@ -68,12 +73,19 @@ class RunFolder:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        self._append("\n".join([time.strftime("Started %Y-%m-%d %H:%M:%S"), *self.notes]))
-        try:
-            yield
-        except Exception as error:
-            self._append(f"error: {error}")
-            raise
+        """Hold the folder against a second run, and clear away what a killed one left half written."""
+        with locked(self.path / LOG):
+            for partial in self.path.glob(".partial-*"):
+                if partial.is_dir():
+                    shutil.rmtree(partial)
+                else:
+                    partial.unlink()
+            self._append("\n".join([time.strftime("Started %Y-%m-%d %H:%M:%S"), *self.notes]))
+            try:
+                yield
+            except Exception as error:
+                self._append(f"error: {error}")
+                raise
 
     def say(self, text: str, level: int = logging.INFO, progress: bool = False) -> None:
         self._append(text)
@@ -97,8 +109,9 @@ class RunFolder:
                 for file in files:
                     flush_to_disk(file)
                 (self.path / "network").mkdir(exist_ok=True)
-                for stale in _DETAILS if days is None else ():
-                    (self.path / stale).unlink(missing_ok=True)
+                stale = [*_DETAILS] * (days is None) + [CHECKPOINT] * (result.method == "evaluate")
+                for old in stale:
+                    (self.path / old).unlink(missing_ok=True)
                 for file in files:
                     file.replace(self.path / file.relative_to(staging))
         except OSError as error:

@@ -53,7 +53,7 @@ def summary(result: Result) -> str:
     lines = [*what_to_build(best), "", f"{'':<26}{'This plan':>14}{'Nothing built':>15}"]
     for label, style, value in _ROWS:
         lines.append(
-            f"{label:<26}{format(value(best), style):>14}{_shown(nothing and value(nothing), style):>15}"
+            f"{label:<26}{format(value(best), style):>14}{_shown(value(nothing) if nothing else None, style):>15}"
         )
     lines.append("")
     if nothing and best.plan:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,10 +31,13 @@ class Cuts:
         self.group[order] = np.arange(count) * groups // count
         self.intercepts = np.zeros((0, groups))
         self.slopes = np.zeros((0, groups, len(problem.candidates)))
+        # Hedging starts from each scenario's own cuts: by pass and scenario, the intercept and then the slopes.
+        self.by_scenario = np.zeros((0, count, 1 + len(problem.candidates)))
+        self._keeps_each = problem.study.solve.method != "benders"
 
     def copy(self) -> Cuts:
-        twin = Cuts(self.problem)
-        twin.intercepts, twin.slopes = self.intercepts, self.slopes
+        twin = copy.copy(self)  # arrays are replaced, never changed, so the two can share them
+        twin._keeps_each = False
         return twin
 
     def add(self, cuts: Sequence[Cut], built: Floats) -> float:
@@ -44,6 +48,9 @@ class Cuts:
         np.add.at(slopes, self.group, weight[:, None] * np.array([cut.slopes for cut in cuts]))
         self.intercepts = np.concatenate([self.intercepts, [intercepts]])
         self.slopes = np.concatenate([self.slopes, [slopes]])
+        if self._keeps_each:
+            each = np.array([[cut.intercept, *cut.slopes] for cut in cuts])
+            self.by_scenario = np.concatenate([self.by_scenario, [each]])
         return float(intercepts.sum() + (slopes.sum(axis=0) + self.problem.candidates.cost_per_day) @ built)
 
     def cost_at(self, built: Floats) -> float:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sys
 import time
 
 from dgda.candidates import Plan
 from dgda.errors import portable, refuse, returned
 from dgda.launcher import launched_ranks
+from dgda.report.folder import CHECKPOINT
 from dgda.report.summary import progress_line
 from dgda.request import Request
-from dgda.result import Result, Status
-from dgda.solve import sppy
+from dgda.result import Result, Status, Step
+from dgda.solve import checkpoint, sppy
 from dgda.solve.benders import solve_benders
 from dgda.solve.clock import Clock, Stop, on_signals
+from dgda.solve.ladder import solve_by_hedging
 from dgda.solve.prepare import Job, prepare
 from dgda.solve.run import Run
 from dgda.solve.team import Team
 from dgda.solve.worker import Worker
 
-_METHODS = {"benders": solve_benders}
+_METHODS = {"benders": solve_benders, "ph": solve_by_hedging, "ef": solve_by_hedging}
+_CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
 def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
@@ -41,7 +45,7 @@ def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
         if team.rank:
             return returned(team.serve())
         try:
-            result = _execute(prepare(request), team)
+            result = _execute(prepare(request, team.hosts), team)
         except BaseException as error:
             team.dismiss(portable(error))
             raise
@@ -58,11 +62,15 @@ def _execute(job: Job, team: Team) -> Result:
             f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}"
         )
         team.load(problem)
-        run = Run(
-            problem, team, job.request.details, lambda step: folder.say(progress_line(step), progress=True)
-        )
+        if job.progress.history:
+            folder.say(
+                f"Resuming from the checkpoint, after {job.progress.history[-1].seconds:.1f} s of earlier work."
+            )
+        keeper = _Keeper(job)
+        run = Run(problem, team, job.progress, job.request.details, keeper.on_step)
         with sppy.quiet():
             status = _find(run) if job.plan is None else _evaluate(run, job.plan)
+        keeper.due_at = 0
         run.step(status)
         result = Result(
             status=status,
@@ -73,12 +81,35 @@ def _execute(job: Job, team: Team) -> Result:
             best=run.best.outcome if run.best else None,
             nothing_built=run.nothing_built,
             lower_bound=run.lower_bound,
-            history=tuple(run.history),
-            measures=run.measures | _measures(run),
+            history=tuple(job.progress.history),
+            measures=job.progress.milestones | _measures(run),
             folder=folder.path,
         )
         folder.write(problem, result, run.best.days if run.best and job.request.details else None)
     return result
+
+
+class _Keeper:
+    """Logs each step, and saves a checkpoint as often as that stays cheap."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.due_at, self._warned = job, 0.0, False
+        self._study = checkpoint.identity(job.problem)
+
+    def on_step(self, step: Step) -> None:
+        folder, began = self.job.folder, time.monotonic()
+        if self.job.plan is None and began >= self.due_at:
+            try:
+                checkpoint.save(folder.path / CHECKPOINT, self.job.progress, self._study)
+            except OSError as error:
+                if not self._warned:
+                    folder.say(
+                        f"No checkpoint could be written ({error.strerror}); the run goes on.",
+                        logging.WARNING,
+                    )
+                self._warned = True
+            self.due_at = began + (time.monotonic() - began) / _CHECKPOINT_SHARE
+        folder.say(progress_line(step), progress=True)
 
 
 def _stopped(run: Run) -> Status:
@@ -87,13 +118,15 @@ def _stopped(run: Run) -> Status:
 
 def _find(run: Run) -> Status:
     try:
+        if run.progress.best is not None:
+            run.cost(run.progress.best, run.progress.hints)
         run.cost(())
         status = _METHODS[run.settings.method](run)
     except Stop:
         status = _stopped(run)
-    if run.pending is not None:
+    if run.best and run.progress.pending is not None:
         with contextlib.suppress(Stop):
-            run.cost(run.pending)
+            run.cost(run.progress.pending)
     return status
 
 
@@ -120,7 +153,7 @@ def _peak_memory_mb(_: Worker) -> float:
 def _measures(run: Run) -> dict[str, float]:
     team = run.team
     return {
-        "iterations": run.iterations,
+        "iterations": run.progress.iterations,
         "peak_memory_mb": max(team.call(_peak_memory_mb)),
         "parallel_s": team.parallel_s,
         "busiest_rank_s": max(team.busy_s),

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 from dgda.candidates import Plan, read_plan
 from dgda.errors import InputIssue, collecting, raise_if_any
 from dgda.problem import Problem, read_problem
-from dgda.report.folder import RunFolder
+from dgda.report.folder import CHECKPOINT, RunFolder
 from dgda.request import Request
+from dgda.solve import checkpoint
+from dgda.solve.cuts import Cuts
+from dgda.solve.ladder import forms_of, groups_of
+from dgda.solve.progress import Progress
+from dgda.solve.sizing import Host, Sizing
+from dgda.solve.solver import SOLVERS
+from dgda.study.settings import Solve
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +31,13 @@ class Job:
     problem: Problem
     plan: Plan | None  # the plan to cost, or None to find one
     folder: RunFolder
+    progress: Progress  # from the checkpoint, or none yet
 
 
-def prepare(request: Request) -> Job:
+def prepare(request: Request, hosts: Sequence[Host]) -> Job:
     issues: list[InputIssue] = []
     with collecting(issues):
-        RunFolder.check(request.out, request.overwrite)
+        RunFolder.check(request.out, request.overwrite, request.resume)
     with _noting() as notes:
         problem = read_problem(request.study, request.overrides, issues)
         plan = None
@@ -37,15 +46,55 @@ def prepare(request: Request) -> Job:
                 plan = problem.candidates.choose(read_plan(request.given), str(request.given))
             elif request.given is not None:
                 plan = problem.candidates.choose(request.given, "plan")
+        if request.given is None:
+            issues += _unworkable_settings(problem, hosts, request.study)
         raise_if_any(issues)
+        progress = _progress(request, problem)
         _warn_of_idle_keys(problem)
     if problem.reduction:
         log.info("%s", problem.reduction)
         notes.append(str(problem.reduction))
-    return Job(request, problem, plan, RunFolder.create(request.out, Path(request.study).stem, notes))
+    return Job(
+        request, problem, plan, RunFolder.create(request.out, Path(request.study).stem, notes), progress
+    )
+
+
+def _progress(request: Request, problem: Problem) -> Progress:
+    if request.resume and request.out:
+        if (request.out / CHECKPOINT).exists():
+            return checkpoint.load(request.out / CHECKPOINT, problem)
+        log.info("There is no checkpoint in %s yet, so the run starts from the beginning.", request.out)
+    return Progress(Cuts(problem))
+
+
+def _unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> Iterator[InputIssue]:
+    settings = problem.study.solve
+    if find_spec(package := SOLVERS[settings.solver].package) is None:
+        remedy = f'Install the package {package}, or the "{settings.solver}" extra.'
+        yield InputIssue(file, "", "solve.solver", f"{settings.solver} is not installed", remedy)
+    if settings.method == "benders":
+        return
+    if settings.spokes and len(hosts) < 3:
+        yield InputIssue(
+            file,
+            "",
+            "solve.spokes",
+            "a hub and two spokes need 3 ranks",
+            "Give more ranks, or leave the key out.",
+        )
+    if problem.scenarios:
+        sizing = Sizing(problem, groups_of(problem, len(hosts)), hosts)
+        if (form := forms_of(problem, sizing)[0]) != "cuts" and (shortage := sizing.shortage(form)):
+            remedy = "Use --method benders, or ph without bundles; or spread bundles over more machines, or lower uncertainty.keep."
+            yield InputIssue(file, "", "solve.method", f"the extensive form is too large: {shortage}", remedy)
 
 
 def _warn_of_idle_keys(problem: Problem) -> None:
+    settings = problem.study.solve
+    if settings.method == "benders":
+        for key in ("bundles", "spokes", "warm_start", "memory_gb"):
+            if getattr(settings, key) != getattr(Solve(), key):
+                log.warning("solve.%s does nothing here: it belongs to the methods ph and ef.", key)
     validation = problem.study.validation
     if validation.samples and validation.model_fields_set:
         log.warning(

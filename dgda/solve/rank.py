@@ -51,7 +51,8 @@ def main(mailbox: Path, level: int) -> None:
             clock,
         )
     except Exception as error:
-        logger.debug("The job failed", exc_info=True)
+        if leads:
+            logger.debug("The job failed", exc_info=True)
         last_word = portable(error)
     if leads:
         with replacing(mailbox.with_name("reply.pickle")) as reply:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.model.cones import ROUGH, Precision
 from dgda.model.periods import Day
 from dgda.solve.clock import Stop
-from dgda.solve.cuts import Cuts, built_in
+from dgda.solve.cuts import built_in
 from dgda.solve.run import Run
 from dgda.solve.solver import detached, solve_model
 from dgda.solve.worker import Grouping, Worker
@@ -28,11 +30,12 @@ class Fractional:
     bound: float
     built: Floats
     weights: Floats  # by pass and group
+    reduced_costs: Floats  # moving a candidate off its limit by 1 raises the bound by at least this much
 
 
 class Relaxation:
-    def __init__(self, run: Run, cuts: Cuts) -> None:
-        self.run, self.cuts = run, cuts
+    def __init__(self, run: Run) -> None:
+        self.run, self.cuts = run, run.progress.cuts
 
     def cut_at(self, built: Floats, precision: Precision = ROUGH, grouping: Grouping = Day.blocks) -> float:
         """One pass over all scenarios; returns the relaxed daily cost of `built`."""
@@ -40,10 +43,14 @@ class Relaxation:
 
     def fractional_master(self) -> Fractional:
         m = self.cuts.master(integer=False)
-        answer = solve_model(m, "highs", self.run.clock, gap=0, duals_of=list(m.cuts.values()))
-        if answer.duals is None:
+        answer = solve_model(m, "highs", self.run.clock, gap=0)
+        if not answer.finished:
             raise Stop
-        return Fractional(answer.bound, built_in(m), answer.duals.reshape(self.cuts.intercepts.shape))
+        duals, reduced = answer.loader.get_duals(), answer.loader.get_reduced_costs()
+        weights = np.array([duals[row] for row in m.cuts.values()]).reshape(self.cuts.intercepts.shape)
+        return Fractional(
+            answer.bound, built_in(m), weights, np.array([reduced.get(v, 0.0) for v in m.build.values()])
+        )
 
     def converge_fractional(self) -> None:
         """Cut with fractional investments, stabilised in-out (Ben-Ameur and Neto, 2007).
@@ -53,19 +60,21 @@ class Relaxation:
         """
         run, query = self.run, self.run.problem.candidates.inside()
         least, pull, bound = math.inf, _IN_OUT, -math.inf
-        for _ in range(_MOST_FRACTIONAL_PASSES):
+        if len(self.cuts.intercepts) and not run.progress.fractional_done:
+            query = query + _IN_OUT * (self.fractional_master().built - query)
+        while not run.progress.fractional_done:
             least = min(least, self.cut_at(query))
             master = self.fractional_master()
             run.prove(master.bound)
+            settled = least - master.bound <= _FRACTIONAL_GAP * abs(least)
+            run.progress.fractional_done = settled or len(self.cuts.intercepts) >= _MOST_FRACTIONAL_PASSES
             run.step("relaxation")
-            if least - master.bound <= _FRACTIONAL_GAP * abs(least):
-                return
             # Once the bound settles, trailing only wastes passes.
             pull = 1.0 if master.bound - bound <= _FRACTIONAL_GAP * abs(least) / 2 else _IN_OUT
             query, bound = query + pull * (master.built - query), master.bound
 
-    def integer_master(self, gap: float) -> tuple[Plan, float]:
-        """The plan that the cuts favour, and a bound on every plan."""
+    def integer_master(self, gap: float) -> Plan:
+        """The plan that the cuts favour. Proves a bound on every plan."""
         run = self.run
 
         def work() -> tuple[Floats | None, float]:
@@ -77,4 +86,4 @@ class Relaxation:
         run.prove(bound)
         if built is None:
             raise Stop
-        return run.problem.candidates.rounded(built), bound
+        return run.problem.candidates.rounded(built)

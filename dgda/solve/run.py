@@ -13,6 +13,7 @@ from dgda.errors import SolveError
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
 from dgda.result import Costs, Outcome, Step, relative_gap
+from dgda.solve.progress import Progress
 from dgda.solve.team import Team
 from dgda.solve.worker import Hints, Worker
 
@@ -23,7 +24,6 @@ GAP_TOLERANCE = 1e-5
 @dataclass(frozen=True)
 class Costing:
     plan: Plan
-    hints: Hints
     outcome: Outcome
     days: Sequence[DayRecord]
 
@@ -33,18 +33,23 @@ class Costing:
 
 
 class Run:
-    def __init__(self, problem: Problem, team: Team, details: bool, on_step: Callable[[Step], None]) -> None:
+    def __init__(
+        self, problem: Problem, team: Team, progress: Progress, details: bool, on_step: Callable[[Step], None]
+    ) -> None:
         self.problem, self.team, self.clock = problem, team, team.clock
         self.settings = problem.study.solve
-        self.details, self._on_step = details, on_step
+        self.progress, self.details, self._on_step = progress, details, on_step
         self.best: Costing | None = None
         self.nothing_built: Outcome | None = None
-        self.pending: Plan | None = None  # looks better than `best`, but has not been costed yet
-        self.bound = -math.inf
-        self.iterations = 0
-        self.history: list[Step] = []
-        self.measures: dict[str, float] = {}
+        self._first_iteration, self._earlier_s = (
+            progress.iterations,
+            progress.history[-1].seconds if progress.history else 0.0,
+        )
         self._costed: set[Plan] = set()
+
+    @property
+    def bound(self) -> float:
+        return self.progress.bound
 
     @property
     def best_total(self) -> float:
@@ -66,16 +71,21 @@ class Run:
 
     @property
     def out_of_iterations(self) -> bool:
-        return self.iterations >= self.settings.max_iterations
+        return self.progress.iterations >= self._first_iteration + self.settings.max_iterations
 
     def prove(self, bound: float) -> None:
-        self.bound = max(self.bound, float(bound))
+        self.progress.bound = max(self.bound, float(bound))
 
     def step(self, stage: str) -> None:
-        self.history.append(
-            Step(self.clock.seconds, stage, self.lower_bound, self.best.total if self.best else None)
+        """Note where the run stands. Its history counts seconds on from those of any run that it resumes."""
+        step = Step(
+            self._earlier_s + self.clock.seconds,
+            stage,
+            self.lower_bound,
+            self.best.total if self.best else None,
         )
-        self._on_step(self.history[-1])
+        self.progress.history.append(step)
+        self._on_step(step)
 
     def cost(self, plan: Plan, hints: Hints | None = None, compare_only: bool = False) -> None:
         """Operate the plan in every hour of every scenario, and keep it if it is the best so far."""
@@ -84,9 +94,10 @@ class Run:
         with self.clock.patiently():
             days = self.team.each(Worker.cost, plan, hints or {}, self.details)
         self._costed.add(plan)
-        costing = Costing(plan, hints or {}, self._outcome(plan, days), days)
+        costing = Costing(plan, self._outcome(plan, days), days)
         if not compare_only and costing.total < self.best_total - 1e-9 * abs(costing.total):
             self.best = costing
+            self.progress.best, self.progress.hints = plan, hints or {}
         if not plan and (self.nothing_built is None or self.best is costing):
             self.nothing_built = costing.outcome
         self.step("costing")

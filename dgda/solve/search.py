@@ -6,7 +6,7 @@ Fractional switching underprices faults near the feeder's head, so it can leave 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from dgda.candidates import Plan
 from dgda.solve.cuts import Cuts
@@ -23,12 +23,11 @@ _COSTING_PER_ESTIMATE = 4.0
 
 
 class Search:
-    """`cuts` are bounds that hold for every plan; they rank moves and rule some out."""
+    """The run's cuts hold for every plan; here they rank moves and rule some out."""
 
-    def __init__(self, run: Run, cuts: Cuts) -> None:
-        self.run, self.cuts, self.candidates = run, cuts, run.problem.candidates
-        self.estimates: dict[Plan, float] = {}
-        self._settled: set[Plan] = set()
+    def __init__(self, run: Run) -> None:
+        self.run, self.cuts, self.candidates = run, run.progress.cuts, run.problem.candidates
+        self.estimates, self._settled = run.progress.estimates, run.progress.settled
 
     @property
     def leader(self) -> Plan:
@@ -41,19 +40,28 @@ class Search:
     def consider(self, plan: Plan) -> bool:
         """Estimate the plan's radial cost unless the cuts rule it out; True if it takes the lead."""
         run = self.run
-        if plan in self.estimates or self.cuts.cost_at(self.candidates.vector(plan)) >= self._to_beat():
+        if not self.is_open(plan):
             return False
         began = run.clock.seconds
         running = run.team.each(Worker.estimate, plan)
+        return self.enter(plan, running, run.clock.seconds - began)
+
+    def is_open(self, plan: Plan) -> bool:
+        return (
+            plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
+        )
+
+    def enter(self, plan: Plan, running: Sequence[float], took_s: float = 0.0) -> bool:
+        """Take in a plan's estimated running cost by scenario; True if it takes the lead."""
+        run = self.run
         self.estimates[plan] = self.candidates.investment_per_day(plan) + math.fsum(
             run.problem.probabilities * running
         )
         if self.leader != plan:
             return False
-        run.pending = plan
-        run.clock.reserve_s = max(
-            _COSTING_PER_ESTIMATE * (run.clock.seconds - began) - run.clock.grace_s / 3, 0
-        )
+        run.progress.pending = plan
+        if took_s:
+            run.clock.reserve_s = max(_COSTING_PER_ESTIMATE * took_s - run.clock.grace_s / 3, 0)
         return True
 
     def descend(self) -> None:
@@ -71,7 +79,7 @@ class Search:
 
     def _is_close_call(self, plan: Plan, least: float) -> bool:
         """Near enough that the estimate's error could hide a better plan, and cheap or different enough to ask."""
-        reshapes = self.candidates.is_line[list(set(plan) ^ set(self.leader))].any()
+        reshapes = any(self.candidates.is_line[c] for c in set(plan) ^ set(self.leader))
         return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (
             reshapes or self._spare_trials() > 3
         )

@@ -7,24 +7,33 @@ import multiprocessing
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
-from dgda.arrays import Floats
 from dgda.errors import SolveError
 from dgda.solve.clock import Clock, Stop
 
 T = TypeVar("T")
 
-INTERFACES = {"highs": "highs", "scip": "scip_direct", "gurobi": "gurobi_direct", "xpress": "xpress_direct"}
-_NODE_LIMITS = {"highs": "mip_max_nodes", "scip": "limits/nodes", "gurobi": "NodeLimit", "xpress": "maxnode"}
+
+@dataclass(frozen=True)
+class Solver:
+    interface: str  # Pyomo's name
+    package: str
+    node_limit: str  # its own name for that option
+
+
+SOLVERS = {
+    "highs": Solver("highs", "highspy", "mip_max_nodes"),
+    "scip": Solver("scip_direct", "pyscipopt", "limits/nodes"),
+    "gurobi": Solver("gurobi_direct", "gurobipy", "NodeLimit"),
+}
 _FAILURES = (
     TerminationCondition.error,
     TerminationCondition.provenInfeasible,
@@ -39,7 +48,7 @@ class Answer:
     bound: float  # -inf if none was proven
     objective: float | None  # None if no solution was found; otherwise the model holds it
     finished: bool
-    duals: Floats | None = None
+    loader: Any  # Pyomo's, for duals
 
 
 def solve_model(
@@ -50,31 +59,34 @@ def solve_model(
     gap: float,
     time_share: float = 1.0,
     nodes: int | None = None,
-    duals_of: Sequence[Any] = (),
+    from_values: bool = False,
 ) -> Answer:
     """Each solve gets a new solver instance, since HiGHS counts its time limit across re-solves."""
     left_s = clock.left_s()
     if left_s <= 0:
         raise Stop
-    results = SolverFactory(INTERFACES[solver]).solve(
+    results = SolverFactory(SOLVERS[solver].interface).solve(
         model,
         threads=1,
         rel_gap=gap,
         time_limit=left_s * time_share if left_s < math.inf else None,
-        solver_options={} if nodes is None else {_NODE_LIMITS[solver]: nodes},
+        solver_options={} if nodes is None else {SOLVERS[solver].node_limit: nodes},
+        warmstart_discrete_vars=from_values,
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )
     if results.termination_condition in _FAILURES:
         raise SolveError(f"{solver} stopped with: {results.termination_condition.name}")
     finished = results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied
-    objective, bound, duals = results.incumbent_objective, results.objective_bound, None
+    objective, bound = results.incumbent_objective, results.objective_bound
     if objective is not None:
         results.solution_loader.load_vars()
-    if duals_of and finished:
-        by_row = results.solution_loader.get_duals(list(duals_of))
-        duals = np.array([by_row[row] for row in duals_of])
-    return Answer(bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished, duals)
+    return Answer(
+        bound if bound is not None and abs(bound) < 1e19 else -math.inf,
+        objective,
+        finished,
+        results.solution_loader,
+    )
 
 
 def detached(work: Callable[[], T], clock: Clock) -> T:

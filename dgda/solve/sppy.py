@@ -6,7 +6,7 @@ import contextlib
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -43,10 +43,14 @@ def number(name: str) -> int:
 
 
 def declare_first_stage(
-    m: pyo.ConcreteModel, probability: float, variables: Sequence[Any], cost: Any = 0
+    m: pyo.ConcreteModel, probability: float, variables: Iterable[Any], cost: Any = 0
 ) -> None:
+    variables = list(variables)
+    if not variables:  # mpi-sppy divides by their number
+        m.nothing = pyo.Var(within=pyo.Binary, bounds=(0, 0), initialize=0)
+        variables = [m.nothing]
     m._mpisppy_probability = probability
-    sputils.attach_root_node(m, cost, list(variables))
+    sputils.attach_root_node(m, cost, variables)
 
 
 class EvenRanks(SPBase):

@@ -19,6 +19,7 @@ from dgda.errors import describe
 from dgda.problem import Problem
 from dgda.solve import sppy
 from dgda.solve.clock import Clock, Stop
+from dgda.solve.sizing import Host, this_host
 from dgda.solve.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class Team:
         self.parallel_s = 0.0
         self.traffic_bytes = 0
         self._told = False
+        self.hosts: list[Host] = comm.allgather(this_host()) if self.size > 1 else [this_host()]
         if self.size > 1:
             clock.listen = self._pass_on_interrupts
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dgda.arrays import Bools, Floats
+from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
 from dgda.errors import SolveError
 from dgda.model.build import dispatch_model, relaxed_model, typical_data, typical_dispatch_data
@@ -19,7 +19,7 @@ from dgda.model.periods import Day, Period
 from dgda.model.program import Program, Start
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.record import DayRecord, record_day
-from dgda.operate.schedule import operate_day
+from dgda.operate.schedule import Hour, operate_day
 from dgda.problem import Problem
 from dgda.solve.clock import Clock
 
@@ -92,6 +92,8 @@ class Worker:
 
     def hold_switches(self, s: int, of_plan: Plan, plan: Plan) -> Cut | None:
         """Cost and slopes of `plan` with the switch states found for `of_plan`. A guide, not a bound."""
+        if (of_plan, s) not in self._switches:
+            self.estimate(s, of_plan)
         conditions, day = self._scenario(s)
         periods = day.sketch()
         data = [
@@ -100,12 +102,29 @@ class Worker:
         ]
         return self._cut("held", s, periods, data, self.problem.candidates.vector(plan), FAIR)
 
-    def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
+    def relaxed_flows(self, s: int, plan: Plan) -> Complexes:
+        """By line and block, the flows under fractional switching, scaled to a voltage of 1."""
         conditions, day = self._scenario(s)
-        hours = operate_day(
-            Dispatcher(self._dispatch, conditions, plan, EXACT), day.distinct(), hints.get(s, ())
-        )
-        return record_day(self.problem, hours, details)
+        built, flows, start = {"build": self.problem.candidates.vector(plan)}, [], None
+        for period in day.blocks():
+            start = self._starts.get(("relaxed", s, period.hours), start)
+            solution = self._relaxed.solve(conditions.data([period]) | built, FAIR, start)
+            if solution is None:
+                raise SolveError("the relaxation has no solution")
+            p, q, w = (
+                solution.values[self._relaxed.model.columns[name]]
+                for name in ("p_flow_pu", "q_flow_pu", "mid_v_sqr_pu")
+            )
+            flows.append((p + 1j * q) / np.maximum(w, 1e-3))
+            start = solution.start
+        return np.array(flows, dtype=complex).T
+
+    def operate(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> list[Hour]:
+        conditions, day = self._scenario(s)
+        return operate_day(Dispatcher(self._dispatch, conditions, plan, EXACT), day.distinct(), hints)
+
+    def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
+        return record_day(self.problem, self.operate(s, plan, hints.get(s, ())), details)
 
     def _cut(
         self,

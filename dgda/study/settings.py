@@ -33,6 +33,13 @@ def _bus_ids(value: Any) -> str | tuple[str, ...]:
     raise ValueError('Give "all" or a list of bus ids')
 
 
+def _solver_name(value: Any) -> Any:
+    """Pyomo's names for a solver's interfaces all mean that solver."""
+    if isinstance(value, str):
+        return value.lower().removeprefix("appsi_").removesuffix("_direct").removesuffix("_persistent")
+    return value
+
+
 def _only(available: object) -> AfterValidator:
     """For a key whose name is fixed but whose other values are not built yet."""
 
@@ -58,16 +65,16 @@ class Section(BaseModel):
 
 class NetworkSettings(Section):
     source: str = "ieee69"
-    v_min_pu: float = Field(0.9, ge=0.5, le=1.5)
-    v_max_pu: float = Field(1.05, ge=0.5, le=1.5)
+    v_min_pu: float = Field(default=0.9, ge=0.5, le=1.5)
+    v_max_pu: float = Field(default=1.05, ge=0.5, le=1.5)
     export: bool = False
 
 
 class Economics(Section):
-    voll_per_mwh: Rate = Field(100, ge=0)
-    years: float = Field(10, ge=0.01, le=1000)
+    voll_per_mwh: Rate = Field(default=100, ge=0)
+    years: float = Field(default=10, ge=0.01, le=1000)
     discount_rate: Share = 0.0
-    loss_penalty: float = Field(1.0, ge=0, le=1000)
+    loss_penalty: float = Field(default=1.0, ge=0, le=1000)
     price_per_mwh: Annotated[tuple[Rate, ...], BeforeValidator(_curve)] = PRICE_PER_MWH
     load_profile: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)] = (
         LOAD_PROFILE
@@ -79,7 +86,7 @@ class Economics(Section):
 class Generators(Section):
     size_kva: Size = 350
     cost: Money = 525_000
-    fuel_per_mwh: Rate = Field(20, ge=0)
+    fuel_per_mwh: Rate = Field(default=20, ge=0)
     budget: Money = 4_000_000
     buses: BusIds = "all"
     islanding: bool = True
@@ -98,13 +105,13 @@ class Ties(Section):
 
 
 class Switching(Section):
-    max_operations: int = Field(16, ge=0, le=1_000_000)
+    max_operations: int = Field(default=16, ge=0, le=1_000_000)
 
 
 class Uncertainty(Section):
-    samples: int = Field(1000, ge=1, le=1_000_000)
-    keep: int = Field(20, ge=1)
-    seed: int = Field(1, ge=0)
+    samples: int = Field(default=1000, ge=1, le=1_000_000)
+    keep: int = Field(default=20, ge=1)
+    seed: int = Field(default=1, ge=0)
     load_std: Share = 0.1
     load_correlation: Share = 0.5
     price_std: Share = 0.1
@@ -125,20 +132,23 @@ class ModelSettings(Section):
 
 class Risk(Section):
     cvar_weight: Annotated[float, _only(0)] = 0.0
-    cvar_level: float = Field(0.95, gt=0, lt=1)
+    cvar_level: float = Field(default=0.95, gt=0, lt=1)
 
 
 class Solve(Section):
     method: Literal["benders", "ph", "ef"] = "benders"
-    gap: float = Field(0.01, ge=0, lt=1)
-    solver: Annotated[str, _only("highs")] = "highs"
-    bundles: Annotated[int | None, _only(None)] = None
-    time_limit_s: float | None = Field(None, gt=0)
-    max_iterations: int = Field(200, ge=1)
+    gap: float = Field(default=0.01, ge=0, lt=1)
+    solver: Annotated[Literal["highs", "scip", "gurobi"], BeforeValidator(_solver_name)] = "highs"
+    bundles: int | None = Field(default=None, ge=1)
+    time_limit_s: float | None = Field(default=None, gt=0)
+    max_iterations: int = Field(default=200, ge=1)
+    warm_start: bool = True
+    spokes: bool | None = None
+    memory_gb: float | None = Field(default=None, gt=0)
 
 
 class Validation(Section):
-    samples: int = Field(1000, ge=0)
+    samples: int = Field(default=1000, ge=0)
 
 
 class Study(Section):

@@ -64,7 +64,9 @@ def reduce_scenarios(
     if study.uncertainty.keep < len(samples):
         points = _dollars(samples, lost_mwh, energy_cost, study, feeder)
         kept, weight = backward_reduction(points, probability, study.uncertainty.keep)
-    scenarios = [replace(samples[k], probability=float(w)) for k, w in zip(kept, weight, strict=True)]
+    scenarios = [
+        replace(samples[k], probability=float(w)) for k, w in zip(kept.tolist(), weight, strict=True)
+    ]
 
     def means(values: Floats) -> tuple[float, float]:
         return float(probability @ values), float(weight @ values[kept])
@@ -123,4 +125,4 @@ def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[
         stale = np.flatnonzero((neighbours == deleted).any(axis=1))
     nearest = np.where(alive[neighbours[:, 0]], neighbours[:, 0], neighbours[:, 1])
     kept = np.flatnonzero(alive)[np.argsort(original[alive])]
-    return original[kept], np.bincount(nearest, weight, minlength=count)[kept]
+    return original[kept], np.bincount(nearest, weight, minlength=count)[kept].astype(float)

@@ -49,13 +49,13 @@ def _draw(
     p_factor, q_factor = _factor(load, settings.load_std) * _factor(hourly_load, settings.hourly_load_std)
     price_factor = _factor(price, settings.price_std) * _factor(hourly_price, settings.hourly_price_std)
     outages = tuple((kind, int(place)) for kind, out in failed.items() for place in np.flatnonzero(out))
-    factors = (factor.round(_DECIMALS) for factor in (p_factor, q_factor, price_factor))
+    p_factor, q_factor, price_factor = (f.round(_DECIMALS) for f in (p_factor, q_factor, price_factor))
 
     loaded = np.array([[feeder.load_pu.real != 0], [feeder.load_pu.imag != 0]])
     scores = (load * loaded * (settings.load_std > 0), price * (settings.price_std > 0), hourly_price)
     log_density = -sum((z**2).sum() for z in (*scores, hourly_load * loaded.any(axis=0))) / 2
     log_density += sum(np.log(np.where(failed[kind], rate, 1 - rate)).sum() for kind, rate in rates.items())
-    return Scenario(name, 1 / settings.samples, *factors, outages=outages), log_density  # type: ignore[misc]
+    return Scenario(name, 1 / settings.samples, p_factor, q_factor, price_factor, outages), log_density
 
 
 def _factor(score: Floats, std: float) -> Floats:

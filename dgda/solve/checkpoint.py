@@ -1,0 +1,118 @@
+"""Progress as one file: NumPy arrays and a JSON header, with no pickles, replaced whole each time."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import zipfile
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgda.errors import InputIssue, raise_if_any, refuse
+from dgda.files import replacing
+from dgda.problem import Problem
+from dgda.result import Step
+from dgda.solve.cuts import Cuts
+from dgda.solve.progress import Consensus, Progress
+
+FORMAT_VERSION = 1
+_CUTS = ("group", "intercepts", "slopes", "by_scenario")
+_CONSENSUS = ("weights", "mean", "agreed_for")
+
+
+def identity(problem: Problem) -> dict[str, Any]:
+    """What must not change for saved progress to hold. Files count by content, so they may move."""
+    keys = problem.study.model_dump(mode="json", exclude={"solve", "validation"})
+    found = {f"{section}.{key}": value for section, values in keys.items() for key, value in values.items()}
+    network, scenarios = problem.feeder.network, hashlib.sha256()
+    for scenario in problem.scenarios:
+        scenarios.update(repr((round(scenario.probability, 12), scenario.outages)).encode())
+        for factors in (scenario.p_factor, scenario.q_factor, scenario.price_factor):
+            scenarios.update(factors.astype("<f8").tobytes())
+    # Empty cells are left out, so that a new optional column changes no old network's digest.
+    rows = [{k: v for k, v in vars(row).items() if v is not None} for row in (*network.buses, *network.lines)]
+    return found | {
+        "network.source": hashlib.sha256(json.dumps(rows, sort_keys=True).encode()).hexdigest(),
+        "uncertainty.set": scenarios.hexdigest(),
+        "solve.method": problem.study.solve.method,
+    }
+
+
+def save(path: Path, progress: Progress, study: dict[str, Any]) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "study": study,
+        "bound": progress.bound if math.isfinite(progress.bound) else None,
+        "estimates": list(progress.estimates.items()),
+        "settled": sorted(progress.settled),
+        "rounds": progress.consensus and progress.consensus.rounds,
+        "history": [astuple(step) for step in progress.history],
+        **{
+            key: getattr(progress, key)
+            for key in ("best", "pending", "fractional_done", "level", "iterations", "milestones")
+        },
+    }
+    arrays: dict[str, Any] = {name: getattr(progress.cuts, name) for name in _CUTS}
+    arrays |= {name: getattr(progress.consensus, name) for name in _CONSENSUS if progress.consensus}
+    arrays |= {f"hints_{s}": np.array(states) for s, states in progress.hints.items()}
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
+
+
+def load(path: Path, problem: Problem) -> Progress:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        header = json.loads(arrays["header"].tobytes())
+        if header["format_version"] != FORMAT_VERSION:
+            raise refuse(path, f"version {header['format_version']} is not known", "Upgrade dgda.")
+        raise_if_any(_changes(path, header["study"], identity(problem)))
+        return _progress(header, arrays, problem)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise refuse(
+            path, f"is not a whole checkpoint ({error})", "Start again with --overwrite in place of --resume."
+        ) from None
+
+
+def _changes(path: Path, then: dict[str, Any], now: dict[str, Any]) -> list[InputIssue]:
+    by_content = {
+        "network.source": "the network's tables have changed",
+        "uncertainty.set": "the scenarios have changed",
+    }
+    remedy = "Resume with the same study and --set values, or choose another --out."
+    return [
+        InputIssue(
+            str(path), "", key, by_content.get(key, f"was {value!r} and is now {now.get(key)!r}"), remedy
+        )
+        for key, value in then.items()
+        if now.get(key) != value
+    ]
+
+
+def _progress(header: dict[str, Any], arrays: dict[str, Any], problem: Problem) -> Progress:
+    cuts = Cuts(problem)
+    for name in _CUTS:
+        setattr(cuts, name, arrays[name])
+    best, pending = (None if header[key] is None else tuple(header[key]) for key in ("best", "pending"))
+    return Progress(
+        cuts,
+        bound=-math.inf if header["bound"] is None else header["bound"],
+        best=best,
+        hints={
+            int(name.removeprefix("hints_")): list(states)
+            for name, states in arrays.items()
+            if name.startswith("hints_")
+        },
+        pending=pending,
+        estimates={tuple(plan): cost for plan, cost in header["estimates"]},
+        settled=set(map(tuple, header["settled"])),
+        consensus=Consensus(**{name: arrays[name] for name in _CONSENSUS}, rounds=header["rounds"])
+        if "weights" in arrays
+        else None,
+        history=[Step(*step) for step in header["history"]],
+        **{key: header[key] for key in ("fractional_done", "level", "iterations", "milestones")},
+    )

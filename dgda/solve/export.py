@@ -1,0 +1,87 @@
+"""The extensive form as an MPS file, assembled from the compiled scenario model."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from dgda.errors import SolveError, refuse
+from dgda.model.build import scenario_model
+from dgda.model.data import Conditions, Structure
+from dgda.model.matrix import CompiledModel
+from dgda.model.periods import Day
+from dgda.model.program import quiet_highs
+from dgda.problem import Problem
+from dgda.solve.sizing import Sizing, this_host
+
+_BYTES_PER_ROW = 700
+
+
+def write_extensive_form(problem: Problem, path: Path) -> None:
+    """The first columns are the candidates, which all scenarios share."""
+    host = this_host()
+    rows = Sizing(problem, [range(len(problem.scenarios))], [host]).rows("exact")
+    if rows * _BYTES_PER_ROW > host.memory_bytes:
+        raise refuse(
+            "export", f"{rows:,} rows do not fit in this machine's memory", "Lower uncertainty.keep."
+        )
+    highs, structure, count = quiet_highs(), Structure(problem), len(problem.candidates)
+    compiled: dict[
+        int, CompiledModel
+    ] = {}  # by the number of periods, the only way in which days differ in shape
+    names = [
+        re.sub(r"[^\w.-]", "_", f"build_{c}_{row.kind}_{row.location}", flags=re.ASCII)
+        for c, row in enumerate(problem.candidates.rows)
+    ]
+    highs.addVars(count, np.zeros(count), np.ones(count))
+    costs, integers, offset = [np.zeros(count)], [np.ones(count, dtype=bool)], 0.0
+    for s, scenario in enumerate(problem.scenarios):
+        periods = Day(problem, scenario).in_order()
+        if len(periods) not in compiled:
+            compiled[len(periods)] = CompiledModel(scenario_model(structure, scenario))
+        model = compiled[len(periods)]
+        numbers = model.numbers(Conditions(structure, scenario).data(periods))
+        shared = model.columns["build"]
+        own = np.setdiff1d(np.arange(model.width), shared)
+        column = np.empty(model.width, dtype=np.int32)
+        column[shared], column[own] = np.arange(count), len(names) + np.arange(len(own))
+        highs.addVars(len(own), numbers.column_low[own], numbers.column_high[own])
+        matrix = sparse.csr_array((numbers.values, column[model.indices], model.starts.copy()))
+        matrix.eliminate_zeros()
+        highs.addRows(
+            len(numbers.row_low),
+            numbers.row_low,
+            numbers.row_high,
+            matrix.nnz,
+            matrix.indptr[:-1],
+            matrix.indices,
+            matrix.data,
+        )
+        costs[0] += scenario.probability * numbers.cost[shared]
+        costs.append(scenario.probability * numbers.cost[own])
+        integers.append(model.integer[own])
+        offset += scenario.probability * numbers.offset
+        names += [
+            f"s{s}_{name}_{k}"
+            for name, columns in model.columns.items()
+            if name != "build"
+            for k in range(len(columns))
+        ]
+    lp = highs.getLp()
+    lp.col_cost_, lp.offset_, lp.col_names_, lp.model_name_ = np.concatenate(costs), offset, names, "dgda"
+    lp.integrality_ = [highspy.HighsVarType(int(flag)) for flag in np.concatenate(integers)]
+    highs.passModel(lp)
+    failed = highs.writeModel(str(path)) == highspy.HighsStatus.kError
+    if failed or not _is_whole(path):
+        raise SolveError(f"the file could not be written in {path.parent}; is the disk full?")
+
+
+def _is_whole(path: Path) -> bool:
+    """HiGHS does not notice when a write fails."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 20, 0))
+        return file.read().rstrip().endswith(b"ENDATA")

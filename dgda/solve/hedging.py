@@ -1,0 +1,174 @@
+"""Progressive hedging (Rockafellar and Wets, 1991) as rank 0 leads it, over scenarios or bundles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.candidates import Plan
+from dgda.solve import cylinders
+from dgda.solve.clock import Stop
+from dgda.solve.cylinders import Orders, Replies
+from dgda.solve.progress import Consensus
+from dgda.solve.run import GAP_TOLERANCE, Run
+from dgda.solve.search import Search
+from dgda.solve.subproblems import Layout, Verdict
+
+_RHO_GROWTH = 1.15  # each round, so that subproblems with much at stake give way in the end
+_FIX_AFTER = 3  # rounds of agreement
+_PATIENCE = {"cuts": 10, "relaxed": 3, "exact": 3}  # rounds that improve neither bound nor plan
+_TIME_SHARE = 0.7  # of the time left, when a plan search is still to follow
+
+
+def wants_spokes(ranks: int, groups: int) -> bool:
+    """Spokes pay once ranks would otherwise stand idle: a third of them must do a round's part in good time."""
+    return ranks >= 3 and groups > 1 and math.ceil(groups / (ranks // 3)) <= 2 * math.ceil(groups / ranks)
+
+
+class Hedging:
+    """`ceiling` is a bound on every plan that `layout` rules out."""
+
+    def __init__(self, run: Run, search: Search, layout: Layout, weights: Floats, ceiling: float) -> None:
+        self.run, self.search, self.layout, self.ceiling = run, search, layout, ceiling
+        problem, settings = run.problem, run.settings
+        self.spokes = (
+            wants_spokes(run.team.size, len(layout.groups)) if settings.spokes is None else settings.spokes
+        )
+        self.probability = np.array([math.fsum(problem.probabilities[group]) for group in layout.groups])
+        count = len(problem.candidates)
+        self.state = run.progress.consensus = run.progress.consensus or Consensus(
+            weights, np.zeros(count), np.zeros(count), 0
+        )
+        weighted = problem.probabilities[:, None] * self.state.weights[:, layout.kept]
+        self.weights = (
+            np.array([weighted[group].sum(axis=0) for group in layout.groups]) / self.probability[:, None]
+        )
+        # Cost-based rho (Watson and Woodruff, 2011); a free candidate still needs a pull.
+        self._rho = np.maximum(
+            problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6
+        )
+        self._gap = settings.gap / 2
+        self._plans: list[Plan] = []  # waiting for the incumbent search
+
+    def iterate(self) -> None:
+        """Until the gap is closed, the subproblems agree, progress ends or a limit is met."""
+        run, team = self.run, self.run.team
+        until_s = run.clock.seconds + run.clock.left_s() * (_TIME_SHARE if self.layout.form == "cuts" else 1)
+        team.call(cylinders.build_parts, self.layout, self.spokes)
+        team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
+        marks: list[float] = []
+        restart = self.state.rounds == 0
+        while True:
+            run.progress.iterations += 1
+            verdicts, tightened = self._opening() if restart else self._proximal()
+            agreed = self._average(verdicts)
+            if not self.spokes or agreed:
+                self._search_incumbent()
+            run.step("hedging" if len(self.layout.groups) > 1 else "extensive form")
+            least = min(
+                [run.best_total, *self.search.estimates.values()]
+                if self.layout.form == "cuts"
+                else [run.best_total]
+            )
+            marks.append(least - run.progress.milestones.get("own_bound", -math.inf))
+            patience, scale = _PATIENCE[self.layout.form], abs(least)
+            stuck = len(marks) > patience and not marks[-1] < marks[-1 - patience] - max(
+                0.02 * marks[-1], GAP_TOLERANCE * scale
+            )
+            within = least - run.bound <= max(run.settings.gap, GAP_TOLERANCE) * scale
+            # Agreement under a proximal term proves nothing, so it is checked once without.
+            settled = agreed and restart and not tightened
+            if within or stuck or settled or run.out_of_iterations or run.clock.seconds > until_s:
+                break
+            restart = agreed
+            self._gap /= 2 if agreed else 1
+        self._search_incumbent()
+        team.call(cylinders.leave)
+
+    def _round(self, **orders: object) -> Replies:
+        merged = Replies()
+        for replies in self.run.team.call(cylinders.do_round, Orders(self._gap, **orders)):  # type: ignore[arg-type]
+            merged.hub |= replies.hub
+            merged.bound |= replies.bound
+            merged.estimates |= replies.estimates
+        if merged.bound:
+            self._prove(merged.bound)
+        return merged
+
+    def _opening(self) -> tuple[Mapping[int, Verdict], bool]:
+        verdicts = self._round(bound=True, in_hub=True).bound
+        return verdicts, any(verdict.tightened for verdict in verdicts.values())
+
+    def _proximal(self) -> tuple[Mapping[int, Verdict], bool]:
+        kept = self.layout.kept
+        fixed = np.where(self.state.agreed_for[kept] >= _FIX_AFTER, self.state.mean[kept].round(), np.nan)
+        if not self.spokes:
+            self._round(bound=True)
+            return self._round(hub=(self._rho_now(), fixed)).hub, True
+        plans = [plan for plan in dict.fromkeys(self._plans) if self.search.is_open(plan)]
+        replies = self._round(hub=(self._rho_now(), fixed), bound=True, weights=self.weights, plans=plans)
+        for plan in plans:
+            self.search.enter(
+                plan, [replies.estimates[plan, s] for s in range(len(self.run.problem.scenarios))]
+            )
+        self._plans = []
+        return replies.hub, True
+
+    def _rho_now(self) -> Floats:
+        return self._rho * _RHO_GROWTH ** min(self.state.rounds, 60)
+
+    def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
+        """The Lagrangian bound needs E[W] = 0; whatever rounding has left of it is taken off."""
+        bound = math.fsum(p * verdicts[g].bound for g, p in enumerate(self.probability))
+        bound = min(bound - float(np.abs(self.probability @ self.weights).sum()), self.ceiling)
+        if bound > self.run.progress.milestones.get("own_bound", -math.inf):
+            self.run.progress.milestones["own_bound"] = bound
+        self.run.prove(bound)
+
+    def _average(self, verdicts: Mapping[int, Verdict]) -> bool:
+        """Update x̄ and W, and note the plans worth costing. True if all subproblems chose alike."""
+        run, state, layout = self.run, self.state, self.layout
+        choices = [built for g in range(len(layout.groups)) if (built := verdicts[g].built) is not None]
+        if len(choices) < len(layout.groups):
+            raise Stop
+        by_group = {
+            g: w for part in run.team.call(cylinders.average, self._rho_now()) for g, w in part.items()
+        }
+        self.weights = np.array([by_group[g] for g in range(len(layout.groups))])
+        for group, weights in zip(layout.groups, self.weights, strict=True):
+            state.weights[np.ix_(np.array(group), layout.kept)] = weights
+        built = np.zeros((len(choices), len(state.mean)))
+        built[:, layout.kept] = choices
+        mean, alike = self.probability @ built, (built == built[0]).all(axis=0)
+        state.agreed_for = np.where(
+            alike, np.where(np.abs(mean - state.mean) < 0.5, state.agreed_for, 0) + 1, 0
+        )
+        state.mean, state.rounds = mean, state.rounds + 1
+
+        candidates = run.problem.candidates
+        self._plans += [
+            candidates.rounded(mean),
+            candidates.rounded(mean, 0.2),
+            _commonest(built, self.probability),
+        ]
+        if alike.all() and layout.form == "exact":
+            run.cost(
+                candidates.rounded(mean),
+                {s: states for v in verdicts.values() for s, states in v.switches.items()},
+            )
+        return bool(alike.all())
+
+    def _search_incumbent(self) -> None:
+        for plan in self._plans:
+            self.search.consider(plan)
+        self._plans = []
+        if self.layout.form != "cuts" and self.search.estimates:
+            self.run.cost(self.search.leader)
+
+
+def _commonest(built: Floats, probability: Floats) -> Plan:
+    plans, which = np.unique(built, axis=0, return_inverse=True)
+    return tuple(np.flatnonzero(plans[np.bincount(which.ravel(), probability).argmax()]).tolist())

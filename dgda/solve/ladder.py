@@ -1,0 +1,102 @@
+"""The methods `ph` and `ef`: hedging over ever tighter subproblems. A whole extensive form is one bundle."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.problem import Problem
+from dgda.result import Status
+from dgda.solve.hedging import Hedging
+from dgda.solve.relaxation import Fractional, Relaxation
+from dgda.solve.run import Run
+from dgda.solve.search import Search
+from dgda.solve.sizing import Sizing
+from dgda.solve.subproblems import Form, Layout
+
+log = logging.getLogger(__name__)
+
+_FORMS: tuple[Form, ...] = ("cuts", "relaxed", "exact")
+_QUICK_ROWS = 60_000  # an exact form up to this size solves in seconds to minutes
+
+
+def groups_of(problem: Problem, ranks: int) -> list[list[int]]:
+    """Scenarios of no weight cannot move the plan or the bound, so no subproblem holds them."""
+    settings, scenarios = problem.study.solve, np.flatnonzero(problem.probabilities > 0).tolist()
+    count = min(settings.bundles or (ranks if settings.method == "ef" else len(scenarios)), len(scenarios))
+    return [scenarios[g::count] for g in range(count)]
+
+
+def forms_of(problem: Problem, sizing: Sizing) -> list[Form]:
+    """The subproblems to try, loosest first."""
+    settings = problem.study.solve
+    if settings.method == "ph" and settings.bundles is None:
+        return ["cuts", "exact"] if sizing.rows("exact") <= _QUICK_ROWS else ["cuts"]
+    return ["exact"] if sizing.rows("exact") <= _QUICK_ROWS else ["relaxed", "exact"]
+
+
+def solve_by_hedging(run: Run) -> Status:
+    search, progress, milestones = Search(run), run.progress, run.progress.milestones
+    groups = groups_of(run.problem, run.team.size)
+    forms = forms_of(run.problem, Sizing(run.problem, groups, run.team.hosts))
+    fractional = _warm_start(run, search, with_plan=forms[0] != "cuts") if run.settings.warm_start else None
+    for form in [form for form in forms if _FORMS.index(form) >= progress.level] or forms[-1:]:
+        if progress.level != _FORMS.index(form):
+            progress.level, progress.consensus = _FORMS.index(form), None
+        layout, ceiling = _layout(run, form, groups, fractional)
+        few = Sizing(run.problem, groups, run.team.hosts, layout.kept.tolist())
+        if form != forms[0] and (shortage := few.shortage(form)):
+            log.warning("The form with integer switching is left out: %s.", shortage)
+            break
+        Hedging(run, search, layout, _weights(run, fractional), ceiling).iterate()
+        if search.estimates:
+            if form == "cuts":
+                run.cost(search.leader)
+                milestones.setdefault("hedged_cost", run.best_total)
+            search.descend()
+        if run.closed:
+            return "gap_reached"
+        if run.out_of_iterations:
+            return "iteration_limit"
+        run.clock.check()
+    return "stalled"
+
+
+def _warm_start(run: Run, search: Search, with_plan: bool) -> Fractional:
+    """Solve the relaxation with fractional investments, for its duals. Extensive forms get a plan too."""
+    relaxation, milestones = Relaxation(run), run.progress.milestones
+    relaxation.converge_fractional()
+    fractional = relaxation.fractional_master()
+    milestones.setdefault("warm_start_bound", fractional.bound)
+    if with_plan:
+        search.consider(run.problem.candidates.rounded(fractional.built, 0.3))
+        search.descend()
+        milestones.setdefault("warm_start_cost", run.best_total)
+    return fractional
+
+
+def _weights(run: Run, fractional: Fractional | None) -> Floats:
+    """W from the duals: it cancels each scenario's own slopes and leaves all with the expected ones."""
+    problem, cuts = run.problem, run.progress.cuts
+    if fractional is None:
+        return np.zeros((len(problem.scenarios), len(problem.candidates)))
+    slopes = np.einsum("ps,psc->sc", fractional.weights[:, cuts.group], cuts.by_scenario[:, :, 1:])
+    return problem.probabilities @ slopes - slopes
+
+
+def _layout(
+    run: Run, form: Form, groups: list[list[int]], fractional: Fractional | None
+) -> tuple[Layout, float]:
+    """Rule out each choice whose reduced cost alone lifts the bound above the best cost; such plans cost at least that."""
+    count, start = len(run.problem.candidates), run.progress.best or ()
+    cuts = run.progress.cuts.by_scenario
+    if form == "cuts" or fractional is None:
+        return Layout(form, groups, np.arange(count), np.zeros(count, dtype=bool), start, cuts), math.inf
+    margin = run.best_total - fractional.bound + 1e-6 * abs(run.best_total)
+    built = run.problem.candidates.vector(start) > 0
+    kept = np.flatnonzero((fractional.reduced_costs <= margin) | built)
+    forced = (-fractional.reduced_costs > margin) & built
+    return Layout(form, groups, kept, forced[kept], start, cuts[:0]), run.best_total

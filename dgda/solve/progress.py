@@ -1,0 +1,39 @@
+"""All that a run has learnt and would hate to lose: what a checkpoint holds. Nothing in it depends on the ranks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from dgda.arrays import Floats
+from dgda.candidates import Plan
+from dgda.result import Step
+from dgda.solve.cuts import Cuts
+from dgda.solve.worker import Hints
+
+
+@dataclass
+class Consensus:
+    """Where hedging stands at its present level. Arrays are by candidate."""
+
+    weights: Floats  # W, by scenario first
+    mean: Floats  # x̄
+    agreed_for: Floats  # iterations in a row in which all subproblems made the same choice
+    rounds: int
+
+
+@dataclass
+class Progress:
+    cuts: Cuts
+    bound: float = -math.inf
+    best: Plan | None = None
+    hints: Hints = field(default_factory=dict)  # switch states behind the best plan's cost
+    pending: Plan | None = None  # looks better than `best`, but may not have been costed
+    estimates: dict[Plan, float] = field(default_factory=dict)
+    settled: set[Plan] = field(default_factory=set)  # plans whose neighbours have been searched
+    fractional_done: bool = False
+    level: int = 0  # how far the method has climbed its ladder of ever tighter models
+    iterations: int = 0
+    consensus: Consensus | None = None
+    milestones: dict[str, float] = field(default_factory=dict)
+    history: list[Step] = field(default_factory=list)

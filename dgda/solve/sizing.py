@@ -1,0 +1,87 @@
+"""How large the extensive forms would be, and whether they fit in memory, without building them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import socket
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import pyomo.environ as pyo
+
+from dgda.model.build import period_model
+from dgda.model.data import Structure
+from dgda.model.periods import Day
+from dgda.problem import Problem
+
+_BYTES_PER_ROW = 5000  # Pyomo's model, its copy for the solver, and HiGHS at the root node
+_RELAXED_TANGENTS_PER_LINE = 10
+
+
+@dataclass(frozen=True)
+class Host:
+    name: str
+    memory_bytes: float
+
+
+def this_host() -> Host:
+    """The machine's memory, or less if a container or a Slurm job sets a limit."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            root, name = (
+                ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
+            )
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))
+    return Host(socket.gethostname(), min(limits))
+
+
+class Sizing:
+    """For groups of scenarios that are dealt in turn to ranks on `hosts`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        groups: Sequence[Sequence[int]],
+        hosts: Sequence[Host],
+        kept: Sequence[int] | None = None,
+    ) -> None:
+        self.problem = problem if kept is None else replace(problem, candidates=problem.candidates.only(kept))
+        self.groups, self.hosts = groups, hosts
+
+    @cached_property
+    def _rows_per_period(self) -> dict[str, int]:
+        m = period_model(Structure(self.problem))
+        rows = sum(1 for _ in m.component_data_objects(pyo.Constraint))
+        tangents = len(m.component("loss_tangents") or ())
+        return {"exact": rows, "relaxed": rows - tangents + _RELAXED_TANGENTS_PER_LINE * len(m.lines)}
+
+    def _rows_by_group(self, form: str) -> list[int]:
+        day = Day(self.problem, self.problem.scenarios[0])
+        periods = len(day.in_order() if form == "exact" else day.blocks())
+        return [self._rows_per_period[form] * periods * len(group) for group in self.groups]
+
+    def rows(self, form: str) -> int:
+        """Of the largest group."""
+        return max(self._rows_by_group(form))
+
+    def shortage(self, form: str) -> str | None:
+        """What is lacking, in words, or None if the form fits on every host."""
+        needed: Counter[Host] = Counter()
+        for g, rows in enumerate(self._rows_by_group(form)):
+            needed[self.hosts[g % len(self.hosts)]] += rows * _BYTES_PER_ROW
+        stated = self.problem.study.solve.memory_gb
+        for host, need in needed.items():
+            if need > (have := stated * 1e9 if stated else host.memory_bytes):
+                return f"it needs about {need / 1e9:.3g} GB on a machine that has {have / 1e9:.3g} GB"
+        return None

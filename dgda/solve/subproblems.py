@@ -1,0 +1,151 @@
+"""What hedging solves for one group of scenarios: a model of cuts, or a true extensive form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dgda.arrays import Bools, Floats, Ints
+from dgda.candidates import Plan
+from dgda.model.build import relaxed_scenario_model, scenario_model
+from dgda.model.cones import add_missing_tangents
+from dgda.model.data import Structure
+from dgda.model.periods import Day
+from dgda.solve import sppy
+from dgda.solve.cuts import add_cut, built_in, first_stage_model
+from dgda.solve.solver import detached, solve_model
+from dgda.solve.team import naming
+from dgda.solve.worker import Cut, Worker
+
+Form = Literal["cuts", "relaxed", "exact"]
+
+_MOST_NEW_CUTS = 2  # in one solve; later iterations go on from there
+_CUT_TOLERANCE = 1e-3
+_CUT_MODEL_NODES = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a rank needs to build its subproblems."""
+
+    form: Form
+    groups: Sequence[Sequence[int]]
+    kept: Ints  # the candidates that were not ruled out; the subproblems' first stage
+    forced: Bools  # of those, the ones that every better plan builds
+    start: Plan  # the best plan known
+    cuts: Floats  # by pass and scenario, the intercept and then the slopes
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One solve. The bound is for the objective as it stood, with any hedging terms."""
+
+    bound: float
+    built: Floats | None  # by kept candidate
+    tightened: bool  # the model has gained rows, so solving it again could raise the bound
+    switches: dict[int, list[Bools]]  # by scenario, from an exact form
+
+
+class CutModel:
+    """One scenario's relaxed running cost as cuts, which grow wherever the hedging terms push the plan."""
+
+    def __init__(self, worker: Worker, layout: Layout, group: Sequence[int]) -> None:
+        self.worker, (self.s,) = worker, group
+        self.model = first_stage_model(worker.problem, 1)
+        self.first_stage = list(self.model.build.values())
+        cuts = [Cut(row[0], row[1:]) for row in layout.cuts[:, self.s]]
+        for cut in cuts or [self._cut(worker.problem.candidates.inside())]:
+            add_cut(self.model, 0, cut)
+
+    def _cut(self, built: Floats) -> Cut:
+        with naming(self.worker.problem, self.s):
+            return self.worker.relax(self.s, built)
+
+    def solve(self, gap: float, time_share: float) -> Verdict:
+        solver, m = self.worker.problem.study.solve.solver, self.model
+        bound, built = -math.inf, None
+        for _ in range(_MOST_NEW_CUTS):
+            answer = solve_model(m, solver, self.worker.clock, gap=gap / 10, nodes=_CUT_MODEL_NODES)
+            bound = max(bound, answer.bound)
+            if answer.objective is None:
+                break
+            built = built_in(m).round()
+            cut = self._cut(built)
+            if cut.at(built) - m.running_cost[0].value <= _CUT_TOLERANCE * abs(cut.at(built)):
+                return Verdict(bound, built, False, {})
+            add_cut(m, 0, cut)
+        return Verdict(bound, built, True, {})
+
+
+class Bundle:
+    """mpi-sppy's extensive form of a group of scenarios, with its objective a mean over that group."""
+
+    def __init__(self, worker: Worker, layout: Layout, group: Sequence[int]) -> None:
+        self.worker, self.layout = worker, layout
+        problem = worker.problem
+        self._structure = Structure(
+            replace(problem, candidates=problem.candidates.only(layout.kept.tolist()))
+        )
+        self.days: dict[int, pyo.ConcreteModel] = {}
+        for s in group:
+            worker.clock.check()
+            with naming(problem, s):
+                self.days[s] = self._day(s)
+        by_name = dict(zip(sppy.names(len(group)), self.days.values(), strict=True))
+        self.model = pyo.ConcreteModel()
+        self.model.form = sppy.sputils.create_EF(list(by_name), by_name.__getitem__, suppress_warnings=True)
+        self.first_stage = list(self.days[group[0]].build.values())
+
+    def _day(self, s: int) -> pyo.ConcreteModel:
+        worker, layout, scenario = self.worker, self.layout, self.worker.problem.scenarios[s]
+        if layout.form == "relaxed":
+            m = relaxed_scenario_model(self._structure, scenario, worker.relaxed_flows(s, layout.start))
+        else:
+            m = scenario_model(self._structure, scenario)
+            hours = worker.operate(s, layout.start)
+            for t, period in enumerate(Day(worker.problem, scenario).in_order()):
+                for k, closed in enumerate(hours[period.hours[0]].point.closed.tolist()):
+                    m.closed[k, t].set_value(int(closed), skip_validation=True)
+        for variable, c, forced in zip(m.build.values(), layout.kept, layout.forced, strict=True):
+            variable.value = int(c in layout.start)
+            variable.setlb(int(forced))
+        sppy.declare_first_stage(m, scenario.probability, m.build.values(), m.investment_cost)
+        return m
+
+    @cached_property
+    def _variables(self) -> list[Any]:
+        return list(self.model.component_data_objects(pyo.Var))
+
+    def solve(self, gap: float, time_share: float) -> Verdict:
+        worker, exact = self.worker, self.layout.form == "exact"
+
+        def work() -> tuple[float, list[float | None] | None]:
+            solver = worker.problem.study.solve.solver
+            answer = solve_model(
+                self.model, solver, worker.clock, gap=gap, time_share=time_share, from_values=exact
+            )
+            return answer.bound, None if answer.objective is None else [v.value for v in self._variables]
+
+        bound, values = detached(work, worker.clock)
+        if values is None:
+            return Verdict(bound, None, False, {})
+        for variable, value in zip(self._variables, values, strict=True):
+            variable.set_value(
+                round(value) if value is not None and variable.is_integer() else value, skip_validation=True
+            )
+        built = np.array([variable.value for variable in self.first_stage], dtype=float)
+        if not exact:
+            return Verdict(bound, built, False, {})
+        added = sum(add_missing_tangents(m) for m in self.days.values())
+        return Verdict(bound, built, added > 0, {s: _switch_states(m) for s, m in self.days.items()})
+
+
+def _switch_states(m: pyo.ConcreteModel) -> list[Bools]:
+    closed = np.array([[bool(m.closed[k, t].value) for k in m.lines] for t in m.periods])
+    return list(np.unique(closed, axis=0))
