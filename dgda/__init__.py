@@ -7,7 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgda.api import evaluate, export, inspect, plan, scenarios
+    from dgda.api import evaluate, export, inspect, plan, scenarios, slurm
+    from dgda.cluster.job import SlurmJob
+    from dgda.cluster.script import Resources
     from dgda.errors import InputError, InputIssue, SolveError
     from dgda.network.powerflow import Inspection
     from dgda.result import Costs, Device, Outcome, Result
@@ -20,7 +22,9 @@ __all__ = [
     "InputIssue",
     "Inspection",
     "Outcome",
+    "Resources",
     "Result",
+    "SlurmJob",
     "SolveError",
     "evaluate",
     "export",
@@ -28,6 +32,7 @@ __all__ = [
     "plan",
     "scenario_creator",
     "scenarios",
+    "slurm",
 ]
 
 

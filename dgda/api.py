@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dgda.cluster.job import SlurmJob, make_job
+from dgda.cluster.script import Resources
 from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import check_new_file, replacing
 from dgda.request import Request
@@ -40,9 +42,9 @@ def plan(
     `overrides` maps "section.key" to a value, like --set. `ranks` starts MPI; under mpiexec
     or srun leave it out and call this on every rank.
     """
-    if method is not None:
-        overrides = {**(overrides or {}), "solve.method": method}
-    request = Request(os.fspath(study), dict(overrides or {}), None, _path(out), details, overwrite, resume)
+    request = Request(
+        os.fspath(study), _with_method(overrides, method), None, _path(out), details, overwrite, resume
+    )
     return run_request(request, ranks)
 
 
@@ -97,6 +99,26 @@ def inspect(network: Where = "ieee69") -> Inspection:
     from dgda.network.powerflow import inspect_feeder
 
     return inspect_feeder(Feeder(read_network(os.fspath(network))))
+
+
+def slurm(
+    *studies: Where,
+    resources: Resources | None = None,
+    overrides: Overrides = None,
+    out: Where | None = None,
+    method: str | None = None,
+    details: bool = False,
+    submit: bool = False,
+) -> SlurmJob:
+    """Write a Slurm job that plans the studies, and submit it if asked. Several studies make a job array."""
+    sources = [os.fspath(study) for study in studies] or ["ieee69"]
+    return make_job(
+        sources, _with_method(overrides, method), _path(out), resources or Resources(), details, submit
+    )
+
+
+def _with_method(overrides: Overrides, method: str | None) -> dict[str, object]:
+    return {**(overrides or {}), **({} if method is None else {"solve.method": method})}
 
 
 def _path(where: Where | None) -> Path | None:

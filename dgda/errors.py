@@ -75,7 +75,7 @@ def listed(ids: Sequence[str], most: int = 20) -> str:
 def describe(error: BaseException) -> str:
     """An error without its traceback, with any notes on where it arose."""
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted before there was anything to save"
+        return "interrupted"
     expected = isinstance(error, InputError | SolveError | OSError)
     text = str(error) if expected else f"{type(error).__name__}: {error} (--debug shows where)"
     return " ".join([text, *getattr(error, "__notes__", [])])

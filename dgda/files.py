@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import logging
 import os
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dgda.errors import refuse
@@ -95,3 +97,14 @@ def locked(path: Path) -> Iterator[None]:
             except OSError:
                 pass
         yield
+
+
+def new_run_folder(name: str) -> Path:
+    """Make a folder under runs/ that is nobody else's."""
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for attempt in itertools.count(1):
+        path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
+        with suppress(FileExistsError):
+            path.mkdir(parents=True)
+            break
+    return path

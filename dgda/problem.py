@@ -14,11 +14,11 @@ from dgda.arrays import Floats
 from dgda.candidates import Candidates
 from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
 from dgda.network.feeder import Feeder, filled
-from dgda.network.folder import read_network
+from dgda.network.folder import read_network, write_network
 from dgda.network.powerflow import inspect_feeder, power_flow
-from dgda.study.file import read_study
+from dgda.study.file import read_study, study_text
 from dgda.study.settings import Study
-from dgda.uncertainty.file import read_scenarios
+from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios
 from dgda.uncertainty.sampling import sample_scenarios
 from dgda.uncertainty.scenarios import Scenario
@@ -72,6 +72,15 @@ def load_problem(source: str | Path, overrides: Mapping[str, object] | None = No
     problem = read_problem(source, overrides or {}, issues)
     raise_if_any(issues)
     return problem
+
+
+def write_inputs(problem: Problem, folder: Path) -> None:
+    """The resolved study with its tables beside it, so that it reruns from any place."""
+    write_network(problem.feeder.network, folder / "network")
+    write_scenarios(folder / "scenarios.csv", problem.scenarios, problem.feeder)
+    (folder / "study.toml").write_text(
+        study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8"
+    )
 
 
 def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]:

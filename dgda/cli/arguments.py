@@ -7,7 +7,9 @@ import os
 import tomllib
 from collections.abc import Iterable
 from importlib.metadata import version
+from typing import Any
 
+from dgda.cluster.script import Resources
 from dgda.errors import InputIssue, raise_if_any
 
 
@@ -19,61 +21,92 @@ def _ranks(text: str) -> int:
     return int(text)
 
 
+def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
+    sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    sub.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks")
+    sub.add_argument("--quiet", action="store_true", help="show no progress, only warnings and results")
+    return sub
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="dgda",
-        description="Plan generators, capacitor banks and tie switches under uncertainty.",
-        allow_abbrev=False,
-    )
+    purpose = "Plan generators, capacitor banks and tie switches under uncertainty."
+    parser = argparse.ArgumentParser(prog="dgda", description=purpose, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"dgda {version('dgda')}")
     parser.add_argument("--debug", action="store_true", help="show tracebacks")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    plan = _command(commands, "plan", "find the plan of least expected cost, with a proven lower bound")
+    evaluate = _command(commands, "evaluate", "cost a given plan on the study's scenarios")
+    scenarios = _command(commands, "scenarios", "sample, reduce and save a scenario set")
+    export = _command(commands, "export", "write the extensive form for any solver")
+    inspect = _command(commands, "inspect", "run an AC power flow at peak load in the normal state")
+    slurm = _command(commands, "slurm", "write or submit a Slurm job that plans one or more studies")
 
-    def command(name: str, purpose: str, takes_study: bool = True) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        sub.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks")
-        sub.add_argument("--quiet", action="store_true", help="show no progress, only warnings and results")
-        if takes_study:
-            sub.add_argument(
-                "study",
-                nargs="?",
-                default="ieee69",
-                metavar="STUDY",
-                help="a TOML file or a built-in name (default: ieee69)",
-            )
-            sub.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="section.key=VALUE",
-                help="change one key of the study; repeatable",
-            )
-            sub.add_argument("--overwrite", action="store_true", help="replace earlier results at --out")
-        return sub
-
-    plan = command("plan", "find the plan of least expected cost, with a proven lower bound")
-    plan.add_argument("--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method")
+    study = "a TOML file or a built-in name (default: ieee69)"
+    for sub in (plan, evaluate, scenarios, export):
+        sub.add_argument("study", nargs="?", default="ieee69", metavar="STUDY", help=study)
+        sub.add_argument("--overwrite", action="store_true", help="replace earlier results at --out")
+    slurm.add_argument("studies", nargs="*", metavar="STUDY", help=f"{study}; several make a job array")
+    for sub in (plan, evaluate, scenarios, export, slurm):
+        sub.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="section.key=VALUE",
+            help="change one key; repeatable",
+        )
+    for sub in (plan, slurm):
+        sub.add_argument(
+            "--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method"
+        )
+    for sub in (plan, evaluate, slurm):
+        sub.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
+        sub.add_argument("--details", action="store_true", help="also write every hour of every scenario")
+    for sub in (plan, evaluate):
+        sub.add_argument("--ranks", type=_ranks, metavar="N", help='start N MPI ranks; "all" is one a core')
     plan.add_argument(
         "--resume", action="store_true", help="go on from the checkpoint in --out, if there is one"
     )
-    evaluate = command("evaluate", "cost a given plan on the study's scenarios")
     evaluate.add_argument(
         "--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none"
     )
-    for sub in (plan, evaluate):
-        sub.add_argument("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
-        sub.add_argument("--ranks", type=_ranks, metavar="N", help='start N MPI ranks; "all" is one a core')
-        sub.add_argument("--details", action="store_true", help="also write every hour of every scenario")
-    command("scenarios", "sample, reduce and save a scenario set").add_argument(
-        "--out", required=True, metavar="PATH", help="the CSV file to write"
-    )
-    command("export", "write the extensive form for any solver").add_argument(
-        "--out", required=True, metavar="FILE.mps", help="the MPS file to write"
-    )
-    inspect = command("inspect", "run an AC power flow at peak load in the normal state", takes_study=False)
+    scenarios.add_argument("--out", required=True, metavar="PATH", help="the CSV file to write")
+    export.add_argument("--out", required=True, metavar="FILE.mps", help="the MPS file to write")
     inspect.add_argument("network", metavar="NETWORK", help="a built-in name or a folder of CSV tables")
     inspect.add_argument("--json", action="store_true", help="print JSON")
+    _add_resources(slurm)
     return parser
+
+
+def _add_resources(slurm: argparse.ArgumentParser) -> None:
+    add, usual = slurm.add_argument, Resources()
+    add("--nodes", type=int, default=usual.nodes, metavar="N", help="default: %(default)s")
+    add("--tasks", type=int, metavar="N", help="MPI ranks in all (default: one a node)")
+    add("--time", default=usual.time, help="the wall time of one attempt (default: %(default)s)")
+    add("--partition")
+    add("--account")
+    add(
+        "--module",
+        dest="modules",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a module to load; repeatable",
+    )
+    add(
+        "--launcher",
+        default=usual.launcher,
+        help='what starts the ranks, such as mpiexec (default: "%(default)s")',
+    )
+    add(
+        "--option",
+        dest="options",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="one more sbatch option, as --option=--mem=8G",
+    )
+    add("--max-requeues", type=int, default=usual.max_requeues, metavar="N", help="default: %(default)s")
+    add("--submit", action="store_true", help="also hand the job to sbatch")
 
 
 def parse_overrides(pairs: Iterable[str]) -> dict[str, object]:

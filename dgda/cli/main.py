@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import dgda
 from dgda.cli.arguments import build_parser, parse_overrides
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> tuple[str, int]:
     if args.command == "inspect":
         return _inspect(args), OK
+    if args.command == "slurm":
+        return _slurm(args), OK
     common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
     if args.command in ("scenarios", "export"):
         return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK
@@ -53,6 +56,18 @@ def _run(args: Namespace) -> tuple[str, int]:
     else:
         result = dgda.evaluate(args.study, plan=args.plan, **common)
     return summary(result), OK if result.best else NO_PLAN
+
+
+def _slurm(args: Namespace) -> str:
+    resources = dgda.Resources(**{field.name: getattr(args, field.name) for field in fields(dgda.Resources)})
+    choices = {key: getattr(args, key) for key in ("out", "method", "details", "submit")}
+    job = dgda.slurm(*args.studies, resources=resources, overrides=parse_overrides(args.set), **choices)
+    state = (
+        f"Submitted as job {job.job_id}"
+        if job.job_id
+        else f"Submit it with: sbatch {shlex.quote(str(job.script))}"
+    )
+    return "\n".join([f"Wrote {job.script}", state, *(f"Results will be in {run}" for run in job.runs)])
 
 
 def _inspect(args: Namespace) -> str:

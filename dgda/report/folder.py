@@ -12,19 +12,15 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
-from itertools import count
 from pathlib import Path
 
 from dgda.errors import SolveError, refuse
-from dgda.files import check_writable, flush_to_disk, locked
-from dgda.network.folder import write_network
+from dgda.files import check_writable, flush_to_disk, locked, new_run_folder
 from dgda.operate.record import DayRecord
-from dgda.problem import Problem
+from dgda.problem import Problem, write_inputs
 from dgda.report.summary import summary, what_to_build
 from dgda.result import Outcome, Result
-from dgda.study.file import study_text
 from dgda.tables import write_table
-from dgda.uncertainty.file import write_scenarios
 
 log = logging.getLogger(__name__)
 
@@ -63,13 +59,7 @@ class RunFolder:
         if out is not None:
             out.mkdir(parents=True, exist_ok=True)
             return cls(out.absolute(), tuple(notes))
-        stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-        for attempt in count(1):
-            path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
-            with contextlib.suppress(FileExistsError):
-                path.mkdir(parents=True)
-                break
-        return cls(path, tuple(notes))
+        return cls(new_run_folder(name), tuple(notes))
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
@@ -122,11 +112,7 @@ class RunFolder:
 
 
 def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
-    write_network(problem.feeder.network, folder / "network")
-    write_scenarios(folder / "scenarios.csv", problem.scenarios, problem.feeder)
-    (folder / "study.toml").write_text(
-        study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8"
-    )
+    write_inputs(problem, folder)
     if result.plan is not None:
         rows = {(row.kind, row.location): row for row in problem.candidates.rows}
         built = [(device, rows[device.kind, device.location]) for device in result.plan]

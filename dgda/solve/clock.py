@@ -76,9 +76,19 @@ class Clock:
 
 @contextmanager
 def on_signals(action: Callable[[], None]) -> Iterator[None]:
-    """Call `action` on Ctrl-C, SIGTERM or SIGUSR1 in place of dying. Only the main thread can."""
+    """Call `action` on Ctrl-C, SIGTERM or SIGUSR1 in place of dying; a second Ctrl-C gives up."""
     in_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, lambda *_: action()) for number in _SIGNALS if in_main}
+    first_at = math.inf
+
+    def handle(number: int, _: object) -> None:
+        nonlocal first_at
+        # One key press can arrive twice, from the terminal and from the launcher.
+        if number == signal.SIGINT and time.monotonic() > first_at + 1:
+            raise KeyboardInterrupt
+        first_at = min(first_at, time.monotonic())
+        action()
+
+    before = {number: signal.signal(number, handle) for number in _SIGNALS if in_main}
     try:
         yield
     finally:

@@ -19,7 +19,8 @@ from dgda.solve.subproblems import Layout, Verdict
 
 _RHO_GROWTH = 1.15  # each round, so that subproblems with much at stake give way in the end
 _FIX_AFTER = 3  # rounds of agreement
-_PATIENCE = {"cuts": 10, "relaxed": 3, "exact": 3}  # rounds that improve neither bound nor plan
+_PATIENCE = {"cuts": 10, "relaxed": 3, "exact": 3}  # rounds
+_WORTHWHILE = 0.02  # the share of the gap that those rounds must close
 _TIME_SHARE = 0.7  # of the time left, when a plan search is still to follow
 
 
@@ -50,16 +51,30 @@ class Hedging:
         self._rho = np.maximum(
             problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6
         )
-        self._gap = settings.gap / 2
+        self._gap, self._bound = settings.gap / 2, -math.inf
         self._plans: list[Plan] = []  # waiting for the incumbent search
 
-    def iterate(self) -> None:
-        """Until the gap is closed, the subproblems agree, progress ends or a limit is met."""
-        run, team = self.run, self.run.team
-        until_s = run.clock.seconds + run.clock.left_s() * (_TIME_SHARE if self.layout.form == "cuts" else 1)
-        team.call(cylinders.build_parts, self.layout, self.spokes)
-        team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
-        marks: list[float] = []
+    def solve(self) -> None:
+        """Hedge, then search round the best plan found. If its estimate promised too much, hedge on."""
+        run, search = self.run, self.search
+        run.team.call(cylinders.build_parts, self.layout, self.spokes)
+        run.team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
+        for on_estimates in (self.layout.form == "cuts", False):
+            within_gap = self._iterate(on_estimates)
+            self._search_incumbent()
+            if search.estimates:
+                run.cost(search.leader)
+                run.progress.milestones.setdefault("cost_before_search", run.best_total)
+                search.descend()
+            if run.closed or run.out_of_iterations or not within_gap:
+                break
+        run.team.call(cylinders.leave)
+
+    def _iterate(self, on_estimates: bool) -> bool:
+        """Until the gap is closed, for which it returns True, or progress ends or a limit is met."""
+        run, form = self.run, self.layout.form
+        until_s = run.clock.seconds + run.clock.left_s() * (_TIME_SHARE if on_estimates else 1)
+        gaps: list[float] = []
         restart = self.state.rounds == 0
         while True:
             run.progress.iterations += 1
@@ -67,26 +82,25 @@ class Hedging:
             agreed = self._average(verdicts)
             if not self.spokes or agreed:
                 self._search_incumbent()
+            if not on_estimates and self.search.estimates:
+                run.cost(self.search.leader)
             run.step("hedging" if len(self.layout.groups) > 1 else "extensive form")
-            least = min(
-                [run.best_total, *self.search.estimates.values()]
-                if self.layout.form == "cuts"
-                else [run.best_total]
-            )
-            marks.append(least - run.progress.milestones.get("own_bound", -math.inf))
-            patience, scale = _PATIENCE[self.layout.form], abs(least)
-            stuck = len(marks) > patience and not marks[-1] < marks[-1 - patience] - max(
-                0.02 * marks[-1], GAP_TOLERANCE * scale
-            )
-            within = least - run.bound <= max(run.settings.gap, GAP_TOLERANCE) * scale
+            least = min([run.best_total, *(self.search.estimates.values() if on_estimates else ())])
+            if least - run.bound <= max(run.settings.gap, GAP_TOLERANCE) * abs(least):
+                return True
+            gaps.append(least - self._bound)
+            earlier = gaps[-1 - _PATIENCE[form]] if len(gaps) > _PATIENCE[form] else math.inf
+            stuck = earlier - gaps[-1] < max(_WORTHWHILE * gaps[-1], GAP_TOLERANCE * abs(least))
             # Agreement under a proximal term proves nothing, so it is checked once without.
-            settled = agreed and restart and not tightened
-            if within or stuck or settled or run.out_of_iterations or run.clock.seconds > until_s:
-                break
+            settled = agreed and restart and not tightened and self._solved_closely()
+            if stuck or settled or run.out_of_iterations or run.clock.seconds > until_s:
+                return False
             restart = agreed
-            self._gap /= 2 if agreed else 1
-        self._search_incumbent()
-        team.call(cylinders.leave)
+            self._gap /= 4 if agreed else 1
+
+    def _solved_closely(self) -> bool:
+        """An exact form can close the gap, so it is not given up for having been solved too loosely."""
+        return self.layout.form != "exact" or self._gap <= self.run.settings.gap / 8
 
     def _round(self, **orders: object) -> Replies:
         merged = Replies()
@@ -126,6 +140,7 @@ class Hedging:
         bound = min(bound - float(np.abs(self.probability @ self.weights).sum()), self.ceiling)
         if bound > self.run.progress.milestones.get("own_bound", -math.inf):
             self.run.progress.milestones["own_bound"] = bound
+        self._bound = max(self._bound, bound)
         self.run.prove(bound)
 
     def _average(self, verdicts: Mapping[int, Verdict]) -> bool:
@@ -165,8 +180,6 @@ class Hedging:
         for plan in self._plans:
             self.search.consider(plan)
         self._plans = []
-        if self.layout.form != "cuts" and self.search.estimates:
-            self.run.cost(self.search.leader)
 
 
 def _commonest(built: Floats, probability: Floats) -> Plan:

@@ -16,7 +16,7 @@ from dgda.request import Request
 from dgda.result import Result, Status, Step
 from dgda.solve import checkpoint, sppy
 from dgda.solve.benders import solve_benders
-from dgda.solve.clock import Clock, Stop, on_signals
+from dgda.solve.clock import Clock, Stop
 from dgda.solve.ladder import solve_by_hedging
 from dgda.solve.prepare import Job, prepare
 from dgda.solve.run import Run
@@ -41,16 +41,15 @@ def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
         raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
     # A copy keeps dgda's messages apart from those of a program that calls it.
     team = Team(world.Dup() if size > 1 else world, clock)
-    with on_signals(clock.interrupt):
-        if team.rank:
-            return returned(team.serve())
-        try:
-            result = _execute(prepare(request, team.hosts), team)
-        except BaseException as error:
-            team.dismiss(portable(error))
-            raise
-        team.dismiss(result)
-        return result
+    if team.rank:
+        return returned(team.serve())
+    try:
+        result = _execute(prepare(request, team.hosts), team)
+    except BaseException as error:
+        team.dismiss(portable(error))
+        raise
+    team.dismiss(result)
+    return result
 
 
 def _execute(job: Job, team: Team) -> Result:

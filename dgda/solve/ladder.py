@@ -39,7 +39,7 @@ def forms_of(problem: Problem, sizing: Sizing) -> list[Form]:
 
 
 def solve_by_hedging(run: Run) -> Status:
-    search, progress, milestones = Search(run), run.progress, run.progress.milestones
+    search, progress = Search(run), run.progress
     groups = groups_of(run.problem, run.team.size)
     forms = forms_of(run.problem, Sizing(run.problem, groups, run.team.hosts))
     fractional = _warm_start(run, search, with_plan=forms[0] != "cuts") if run.settings.warm_start else None
@@ -51,12 +51,7 @@ def solve_by_hedging(run: Run) -> Status:
         if form != forms[0] and (shortage := few.shortage(form)):
             log.warning("The form with integer switching is left out: %s.", shortage)
             break
-        Hedging(run, search, layout, _weights(run, fractional), ceiling).iterate()
-        if search.estimates:
-            if form == "cuts":
-                run.cost(search.leader)
-                milestones.setdefault("hedged_cost", run.best_total)
-            search.descend()
+        Hedging(run, search, layout, _weights(run, fractional), ceiling).solve()
         if run.closed:
             return "gap_reached"
         if run.out_of_iterations:

@@ -28,9 +28,14 @@ def run_request(request: Request, ranks: int | None) -> Result:
         raise refuse("--ranks", f"is {ranks}", "Give 1 or more.")
     if ranks is not None and ranks > 1 and launched_ranks() == 1:
         return _spawn(request, ranks)
-    from dgda.solve.job import take_part
+    return run_here(request, ranks, Clock())
 
-    return take_part(request, ranks, Clock())
+
+def run_here(request: Request, ranks: int | None, clock: Clock) -> Result:
+    with on_signals(clock.interrupt):  # before the slow imports, so that an early signal kills no rank
+        from dgda.solve.job import take_part
+
+        return take_part(request, ranks, clock)
 
 
 def _find_mpiexec() -> str:

@@ -16,7 +16,7 @@ from dgda.launcher import launched_rank
 from dgda.request import Request
 from dgda.result import Result
 from dgda.solve.clock import Clock
-from dgda.solve.launch import LOG_MARK
+from dgda.solve.launch import LOG_MARK, run_here
 
 
 class _ToParent(logging.Handler):
@@ -42,10 +42,8 @@ def main(mailbox: Path, level: int) -> None:
         threading.Thread(target=_obey_parent, args=(clock,), daemon=True).start()
     last_word: Result | Exception
     try:
-        from dgda.solve.job import take_part
-
         # The file may be on rank 0's machine alone, and only rank 0 needs the request.
-        last_word = take_part(
+        last_word = run_here(
             pickle.loads(mailbox.read_bytes()) if leads else Request("", {}, None, None, False, False),
             None,
             clock,
