@@ -120,7 +120,8 @@ class Dispatcher:
         data = self.conditions.data([period]) | {"build": self._built, "closed": closed, "live": live}
         waste = 1.01 * max(-price, 0) * (1 + self.problem.study.economics.loss_penalty)
         # Cost hardly depends on how finely losses are drawn. Only a binding limit needs them exact.
-        rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, _FIRST_LOSS_PU))
+        loss_pu = _FIRST_LOSS_PU * min(len(closed) / 70, 1) ** 2  # small feeders can afford to be exact
+        rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, loss_pu))
         precision = self._precision if self._was_short else rough
         for _ in range(_WASTE_STEPS):
             data["waste_per_mwh"] = np.array([waste])

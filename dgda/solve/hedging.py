@@ -95,12 +95,13 @@ class Hedging:
             settled = agreed and restart and not tightened and self._solved_closely()
             if stuck or settled or run.out_of_iterations or run.clock.seconds > until_s:
                 return False
+            if agreed and (len(gaps) > 1 or not tightened):
+                self._gap /= 2
             restart = agreed
-            self._gap /= 4 if agreed else 1
 
     def _solved_closely(self) -> bool:
         """An exact form can close the gap, so it is not given up for having been solved too loosely."""
-        return self.layout.form != "exact" or self._gap <= self.run.settings.gap / 8
+        return self.layout.form != "exact" or self._gap <= self.run.settings.gap / 4
 
     def _round(self, **orders: object) -> Replies:
         merged = Replies()
@@ -152,7 +153,7 @@ class Hedging:
         by_group = {
             g: w for part in run.team.call(cylinders.average, self._rho_now()) for g, w in part.items()
         }
-        self.weights = np.array([by_group[g] for g in range(len(layout.groups))])
+        before, self.weights = self.weights, np.array([by_group[g] for g in range(len(layout.groups))])
         for group, weights in zip(layout.groups, self.weights, strict=True):
             state.weights[np.ix_(np.array(group), layout.kept)] = weights
         built = np.zeros((len(choices), len(state.mean)))
@@ -169,6 +170,13 @@ class Hedging:
             candidates.rounded(mean, 0.2),
             _commonest(built, self.probability),
         ]
+        # A rare, dear fault barely moves the mean, so each round also tries one subproblem's own plan, the dearest first.
+        own_cost = [verdicts[g].bound - before[g] @ choices[g] for g in range(len(choices))]
+        self._plans.append(
+            candidates.rounded(
+                built[np.argsort(own_cost, kind="stable")[-1 - (state.rounds - 1) % len(built)]]
+            )
+        )
         if alike.all() and layout.form == "exact":
             run.cost(
                 candidates.rounded(mean),

@@ -44,6 +44,7 @@ def solve_by_hedging(run: Run) -> Status:
     forms = forms_of(run.problem, Sizing(run.problem, groups, run.team.hosts))
     fractional = _warm_start(run, search, with_plan=forms[0] != "cuts") if run.settings.warm_start else None
     for form in [form for form in forms if _FORMS.index(form) >= progress.level] or forms[-1:]:
+        weights = _weights(run, fractional)
         if progress.level != _FORMS.index(form):
             progress.level, progress.consensus = _FORMS.index(form), None
         layout, ceiling = _layout(run, form, groups, fractional)
@@ -51,7 +52,7 @@ def solve_by_hedging(run: Run) -> Status:
         if form != forms[0] and (shortage := few.shortage(form)):
             log.warning("The form with integer switching is left out: %s.", shortage)
             break
-        Hedging(run, search, layout, _weights(run, fractional), ceiling).solve()
+        Hedging(run, search, layout, weights, ceiling).solve()
         if run.closed:
             return "gap_reached"
         if run.out_of_iterations:
@@ -77,7 +78,8 @@ def _weights(run: Run, fractional: Fractional | None) -> Floats:
     """W from the duals: it cancels each scenario's own slopes and leaves all with the expected ones."""
     problem, cuts = run.problem, run.progress.cuts
     if fractional is None:
-        return np.zeros((len(problem.scenarios), len(problem.candidates)))
+        earlier = run.progress.consensus
+        return earlier.weights if earlier else np.zeros((len(problem.scenarios), len(problem.candidates)))
     slopes = np.einsum("ps,psc->sc", fractional.weights[:, cuts.group], cuts.by_scenario[:, :, 1:])
     return problem.probabilities @ slopes - slopes
 

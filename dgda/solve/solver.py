@@ -34,6 +34,7 @@ SOLVERS = {
     "scip": Solver("scip_direct", "pyscipopt", "limits/nodes"),
     "gurobi": Solver("gurobi_direct", "gurobipy", "NodeLimit"),
 }
+_SETUP_S_PER_ROW = 8e-5  # Pyomo's hand-over, which the solver's own clock does not count
 _FAILURES = (
     TerminationCondition.error,
     TerminationCondition.provenInfeasible,
@@ -62,14 +63,13 @@ def solve_model(
     from_values: bool = False,
 ) -> Answer:
     """Each solve gets a new solver instance, since HiGHS counts its time limit across re-solves."""
-    left_s = clock.left_s()
-    if left_s <= 0:
-        raise Stop
+    clock.check()
+    left_s = max(clock.left_s() * time_share - _SETUP_S_PER_ROW * model.nconstraints(), 1e-9)
     results = SolverFactory(SOLVERS[solver].interface).solve(
         model,
         threads=1,
         rel_gap=gap,
-        time_limit=left_s * time_share if left_s < math.inf else None,
+        time_limit=left_s if left_s < math.inf else None,
         solver_options={} if nodes is None else {SOLVERS[solver].node_limit: nodes},
         warmstart_discrete_vars=from_values,
         load_solutions=False,

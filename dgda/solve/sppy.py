@@ -6,12 +6,19 @@ import contextlib
 import io
 import math
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
 
 from dgda.errors import SolveError
+
+try:
+    import mpi4py.MPI  # noqa: F401
+except RuntimeError:
+    # No MPI library. mpi-sppy has a one-rank stand-in, but turns to it only on an ImportError.
+    sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
 
 with contextlib.redirect_stdout(io.StringIO()):
     import mpisppy

@@ -128,7 +128,7 @@ class Bundle:
         def work() -> tuple[float, list[float | None] | None]:
             solver = worker.problem.study.solve.solver
             answer = solve_model(
-                self.model, solver, worker.clock, gap=gap, time_share=time_share, from_values=exact
+                self.model, solver, worker.clock, gap=gap, time_share=0.95 * time_share, from_values=exact
             )
             return answer.bound, None if answer.objective is None else [v.value for v in self._variables]
 

@@ -56,7 +56,15 @@ class _Draft:
         self.values |= {key: str(v) if isinstance(v, Path) else v for key, v in overrides.items()}
         for key in [key for key in self.values if key not in _KEYS]:
             same_name = [known for known in _KEYS if known.split(".")[1] == key.split(".")[-1]]
-            self.reject(key, "is not a key", suggest(key, same_name or _KEYS, "See the list in the manual."))
+            self.reject(
+                key,
+                "is not a key",
+                suggest(
+                    key,
+                    same_name or _KEYS,
+                    f"Did you mean {' or '.join(same_name)}?" if same_name else "See the list in the manual.",
+                ),
+            )
 
     def reject(self, key: str, problem: str, remedy: str) -> None:
         origin = "--set" if key in self.overrides else str(self.source)

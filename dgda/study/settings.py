@@ -53,7 +53,8 @@ def _only(available: object) -> AfterValidator:
 
 # The upper limits are far above real use and below what HiGHS takes for infinity.
 Money = Annotated[float, Field(ge=0, le=1e15)]
-Rate = Annotated[float, Field(ge=-1e7, le=1e7)]
+Price = Annotated[float, Field(ge=-1e7, le=1e7)]
+Rate = Annotated[float, Field(ge=0, le=1e7)]
 Size = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
 BusIds = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_bus_ids)]
@@ -71,11 +72,11 @@ class NetworkSettings(Section):
 
 
 class Economics(Section):
-    voll_per_mwh: Rate = Field(default=100, ge=0)
+    voll_per_mwh: Rate = 100
     years: float = Field(default=10, ge=0.01, le=1000)
     discount_rate: Share = 0.0
     loss_penalty: float = Field(default=1.0, ge=0, le=1000)
-    price_per_mwh: Annotated[tuple[Rate, ...], BeforeValidator(_curve)] = PRICE_PER_MWH
+    price_per_mwh: Annotated[tuple[Price, ...], BeforeValidator(_curve)] = PRICE_PER_MWH
     load_profile: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)] = (
         LOAD_PROFILE
     )
@@ -86,7 +87,7 @@ class Economics(Section):
 class Generators(Section):
     size_kva: Size = 350
     cost: Money = 525_000
-    fuel_per_mwh: Rate = Field(default=20, ge=0)
+    fuel_per_mwh: Rate = 20
     budget: Money = 4_000_000
     buses: BusIds = "all"
     islanding: bool = True

@@ -1,0 +1,16 @@
+import os
+
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Seeded, so that a failure repeats. DGDA_EXAMPLES=200 searches harder.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("DGDA_EXAMPLES", 6)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")

@@ -1,0 +1,61 @@
+"""The dgda command with one fault built in: python faulty.py FAULT RANK ARGUMENTS..."""
+
+import functools
+import itertools
+import os
+import signal
+import sys
+import time
+
+import numpy as np
+
+from dgda.cli.main import main
+from dgda.launcher import launched_rank
+from dgda.solve import subproblems
+from dgda.solve.worker import Worker
+
+fault, rank, *arguments = sys.argv[1:]
+calls = itertools.count(1)
+
+
+def before(owner, name, call, action):
+    original = getattr(owner, name)
+
+    @functools.wraps(original)
+    def patched(*args, **kwargs):
+        if next(calls) == call:
+            action(*args)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, patched)
+
+
+def send(name):
+    os.kill(os.getpid(), getattr(signal, name))
+
+
+def die_writing(file):
+    file.write(b"PK half a checkpoint")
+    file.flush()
+    send("SIGKILL")
+
+
+def hang(*_):
+    print("hanging", file=sys.stderr, flush=True)
+    time.sleep(3600)
+
+
+if launched_rank() == int(rank):
+    if fault == "error":
+        before(Worker, "relax", 2, lambda *_: 1 / 0)
+    elif fault == "kill-in-checkpoint":
+        before(np, "savez", 3, die_writing)
+    elif fault == "solver-hangs":
+        before(subproblems, "solve_model", 1, hang)
+    elif fault == "slow":
+        before(Worker, "estimate", 1, lambda worker, *_: time.sleep(max(worker.clock.left_s(), 0)))
+    elif fault.endswith("-in-hedging"):
+        before(subproblems.CutModel, "solve", 30, lambda *_: send(fault.split("-")[0]))
+    else:
+        before(Worker, "estimate", 2, lambda *_: send(fault))
+sys.exit(main(arguments))

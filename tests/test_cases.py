@@ -1,0 +1,24 @@
+"""Each folder in cases/ holds a study and its answer, worked out by hand."""
+
+import tomllib
+
+import pytest
+from helpers import CASES
+
+import dgda
+
+
+@pytest.mark.parametrize("method", ["ef", "benders", "ph"])
+@pytest.mark.parametrize("case", sorted(CASES.iterdir()), ids=lambda path: path.name)
+def test_case(case, method, tmp_path):
+    expected = tomllib.loads((case / "expected.toml").read_text())
+    total, rtol = expected["total_per_day"]["value"], expected["total_per_day"]["rtol"]
+    # With no warm start, ef and ph must find the plan and the bound themselves.
+    overrides = {"solve.gap": 0, "solve.warm_start": method == "benders"}
+    result = dgda.plan(case / "study.toml", method=method, overrides=overrides, out=tmp_path)
+
+    assert result.plan == tuple(dgda.Device(**device) for device in expected["plan"])
+    assert result.cost_per_day.total == pytest.approx(total, rel=rtol)
+    assert result.lower_bound <= total + rtol * abs(total)
+    if method == "ef":
+        assert result.lower_bound == pytest.approx(total, rel=max(rtol, 1e-4))

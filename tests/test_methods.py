@@ -1,0 +1,151 @@
+"""Solvers, limits, and the guards round mpi-sppy."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import CASES, QUICK, SMALL, issues_of
+
+import dgda
+from dgda.problem import load_problem
+from dgda.solve import cylinders, ladder, sppy
+from dgda.solve.clock import Clock
+from dgda.solve.solver import SOLVERS, solve_model
+from dgda.solve.subproblems import Layout
+from dgda.solve.worker import Worker
+
+BACKUP = CASES / "backup_generator_pays" / "study.toml"
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request):
+    pytest.importorskip(SOLVERS[request.param].package)
+    if request.param == "gurobi":
+        import gurobipy
+
+        try:
+            gurobipy.Env().dispose()
+        except gurobipy.GurobiError as error:  # the wheel's licence runs out
+            pytest.skip(str(error))
+    return request.param
+
+
+@pytest.mark.parametrize("method", ["benders", "ph", "ef"])
+@pytest.mark.parametrize(
+    ("case", "total"), [("generator_rating_is_a_circle", 752.88), ("budget_buys_the_better_tie", 730)]
+)
+def test_every_solver_finds_the_hand_calculated_optimum(tmp_path, solver, method, case, total, capfd):
+    capfd.readouterr()
+    overrides = {"solve.solver": solver, "solve.gap": 1e-4, "solve.warm_start": method == "benders"}
+    result = dgda.plan(CASES / case / "study.toml", method=method, out=tmp_path, overrides=overrides)
+    assert result.cost_per_day.total == pytest.approx(total, rel=1e-5)
+    assert 0.9 * total <= result.lower_bound <= total * (1 + 1e-5)
+    assert capfd.readouterr().out == ""
+
+
+def market_split():
+    """No solver closes this in reasonable time (Cornuéjols and Dawande, 1999); the optimum is 1000 or more."""
+    weights = np.random.default_rng(1).integers(100, size=(6, 50)).tolist()
+    m = pyo.ConcreteModel()
+    m.x, m.slack = pyo.Var(range(50), within=pyo.Binary), pyo.Var(range(6), within=pyo.NonNegativeReals)
+    m.split = pyo.Constraint(
+        range(6),
+        rule=lambda m, i: (
+            sum(w * m.x[j] for j, w in enumerate(weights[i])) + m.slack[i] == sum(weights[i]) // 2
+        ),
+    )
+    m.cost = pyo.Objective(expr=1000 + sum(m.slack.values()))
+    return m
+
+
+def test_the_gap_and_the_time_limit_reach_the_solver(solver):
+    loose = solve_model(market_split(), solver, Clock(), gap=0.5)
+    assert loose.finished
+    assert loose.bound < loose.objective
+
+    clock = Clock()
+    clock.start(0, limit_s=2)
+    cut_short = solve_model(market_split(), solver, clock, gap=0)
+    assert not cut_short.finished
+    assert cut_short.bound <= 1000 + 1e-6
+
+
+def test_an_unfinished_linear_program_proves_no_bound():
+    m, clock = market_split(), Clock()
+    m.x.domain = pyo.UnitInterval
+    clock.left_s = lambda: 1e-9
+    assert solve_model(m, "highs", clock, gap=0).bound == -math.inf
+
+
+def test_an_infeasible_model_is_an_error_and_not_a_bound(solver):
+    m = market_split()
+    m.impossible = pyo.Constraint(expr=sum(m.x.values()) >= 51)
+    with pytest.raises(dgda.SolveError, match="nfeasible"):
+        solve_model(m, solver, Clock(), gap=0)
+
+
+def test_a_missing_solver_is_refused_beforehand(tmp_path, monkeypatch):
+    monkeypatch.setitem(SOLVERS, "scip", SimpleNamespace(package="no_such_package"))
+    (issue,) = issues_of(lambda: dgda.plan(BACKUP, out=tmp_path, overrides={"solve.solver": "scip"}))
+    assert issue.field == "solve.solver"
+
+
+def test_a_form_too_large_for_memory_is_refused_with_the_alternative(tmp_path):
+    (issue,) = issues_of(
+        lambda: dgda.plan(method="ef", out=tmp_path / "run", overrides={"solve.memory_gb": 0.5})
+    )
+    assert "benders" in issue.remedy
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_relaxed_form_bounds_the_exact_one(tmp_path, monkeypatch):
+    overrides = QUICK | {"solve.gap": 1e-3}
+    exact = dgda.plan(SMALL, method="ef", out=tmp_path / "exact", overrides=overrides)
+    monkeypatch.setattr(ladder, "_QUICK_ROWS", 0)
+    relaxed = dgda.plan(
+        SMALL, method="ef", out=tmp_path / "relaxed", overrides=overrides | {"solve.max_iterations": 1}
+    )
+    assert 0.97 * exact.lower_bound <= relaxed.measures["own_bound"] <= exact.cost_per_day.total
+    assert relaxed.cost_per_day.total == pytest.approx(exact.cost_per_day.total, rel=1e-3)
+
+
+def test_benders_stalls_by_itself_when_the_gap_cannot_close(tmp_path):
+    result = dgda.plan(SMALL, out=tmp_path, overrides={"solve.gap": 0})
+    assert result.status == "stalled"
+    assert 0 < result.gap < 0.03
+
+
+def test_the_bound_ignores_heuristic_fixing():
+    """Fixed to no generator, the two days cost 0 and 2400. Free again, the faulty day builds it: 150 + 48."""
+    worker = Worker(load_problem(BACKUP), Clock(), sppy.MPI.COMM_WORLD)
+    layout = Layout("exact", [[0], [1]], np.arange(1), np.zeros(1, dtype=bool), (), np.zeros((0, 2, 2)))
+    cylinders.build_parts(worker, layout, spokes=False)
+    cylinders.join_up(worker, np.zeros((2, 1)), np.zeros(1))
+    fixed = cylinders.do_round(worker, cylinders.Orders(0, hub=(np.ones(1), np.zeros(1)))).hub
+    free = cylinders.do_round(worker, cylinders.Orders(0, bound=True)).bound
+    assert [verdict.bound for verdict in fixed.values()] == pytest.approx([0, 2400])
+    assert [verdict.bound for verdict in free.values()] == pytest.approx([0, 198])
+
+
+@pytest.mark.parametrize(("count", "ranks"), [(61, 7), (60, 11), (500, 19)])
+def test_no_scenario_is_lost_between_ranks(count, ranks):
+    def dealt(kind):
+        found = []
+        for rank in range(ranks):
+            dealer = object.__new__(kind)
+            vars(dealer).update(
+                all_nodenames=["ROOT"], all_scenario_names=sppy.names(count), n_proc=ranks, cylinder_rank=rank
+            )
+            dealer._calculate_scenario_ranks()
+            found += map(sppy.number, dealer.local_scenario_names)
+        return sorted(found)
+
+    assert dealt(sppy.SPBase) == list(range(count - 1))  # when this fails, mpi-sppy has mended it
+    assert dealt(sppy.EvenRanks) == list(range(count))
+
+
+def test_probabilities_must_sum_to_one_across_ranks():
+    with pytest.raises(dgda.SolveError, match="probability"):
+        sppy.spread([0.5, 0.4], sppy.MPI.COMM_WORLD)
