@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +49,15 @@ class Point:
 class Dispatcher:
     """Operating points for one plan in one scenario."""
 
-    def __init__(self, program: Program, conditions: Conditions, plan: Plan, precision: Precision) -> None:
+    def __init__(
+        self,
+        program: Program,
+        conditions: Conditions,
+        plan: Plan,
+        precision: Precision,
+        check: Callable[[], None],
+    ) -> None:
+        """`check` is called before each solve, and may raise to end the work."""
         self.problem = problem = conditions.structure.problem
         self.conditions, self._program, self._precision = conditions, program, precision
         rows = problem.candidates.rows
@@ -62,7 +71,7 @@ class Dispatcher:
         self.movable = conditions.may_close & ~conditions.must_close & exists
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
-        self._was_short = False
+        self._was_short, self._check = False, check
 
     def forest(self, closed: Bools) -> Forest:
         if (key := closed.tobytes()) not in self._forests:
@@ -124,6 +133,7 @@ class Dispatcher:
         rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, loss_pu))
         precision = self._precision if self._was_short else rough
         for _ in range(_WASTE_STEPS):
+            self._check()
             data["waste_per_mwh"] = np.array([waste])
             cutoff = np.inf if waste else to_beat * len(period.hours)
             solution = self._program.solve(data, precision, self._start, cutoff)

@@ -141,13 +141,16 @@ def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[
     return [_toggled(closed, *lines) for _, _, lines in sorted(moves)[:_MOST_TRIALS]]
 
 
-def improved(dispatcher: Dispatcher, point: Point, period: Period) -> Point:
-    """Descend by losses, which is cheap; where a limit binds, also try single moves by full dispatch."""
+def improved(dispatcher: Dispatcher, point: Point, period: Period, searched: Bools | None = None) -> Point:
+    """Descend by losses, which is cheap; where a limit binds, also try single moves by full dispatch.
+
+    `searched` is a state that no single move improved in a period much like this one.
+    """
     tried = {point.closed.tobytes()}
     while True:
         drawn = drawn_currents(dispatcher, point, period)
         trials = [_least_loss(dispatcher, point.closed, drawn)]
-        if point.constrained:
+        if point.constrained and (searched is None or (point.closed != searched).any()):
             trials += _neighbours(dispatcher, point, drawn)
         for closed in trials:
             if closed.tobytes() not in tried:

@@ -15,6 +15,7 @@ from dgda.operate.dispatch import Dispatcher, Point
 from dgda.operate.exchange import drawn_currents, improved, loss_pu, restored
 from dgda.study.settings import HOURS
 
+_ALIKE_LOAD = 0.1
 _LAST_RESORT = 1e15
 _MOST_ROUNDS = 3  # of trusting estimates; after that only states whose cost is known compete
 
@@ -46,18 +47,28 @@ def _each_on_its_own(
         range(len(periods)), key=lambda t: (-periods[t].price_per_mwh, -np.abs(periods[t].load_pu).sum())
     )
     closed = restored(dispatcher, periods[order[0]])
-    best = {}
+    best: dict[int, Point] = {}
+    searched = None  # the last period in which single moves were tried
     for t in order:
         point = dispatcher.point(closed, periods[t]) or dispatcher.point(
             dispatcher.conditions.normal, periods[t]
         )
         if point is None:
             raise SolveError(f"no operating point holds in hour {periods[t].hours[0] + 1}")
-        point = improved(dispatcher, point, periods[t])
+        if searched is not None and _alike(periods[searched], periods[t]):
+            point = improved(dispatcher, point, periods[t], best[searched].closed)
+        else:
+            point = improved(dispatcher, point, periods[t])
+            searched = t if point.constrained else None
         for hint in hints:
             point = dispatcher.point(hint, periods[t], point.cost) or point
         best[t], closed = point, point.closed
     return [best[t] for t in range(len(periods))]
+
+
+def _alike(a: Period, b: Period) -> bool:
+    change = np.abs(a.load_pu - b.load_pu).sum()
+    return a.price_per_mwh == b.price_per_mwh and bool(change <= _ALIKE_LOAD * np.abs(a.load_pu).sum())
 
 
 def _within_limit(

@@ -47,6 +47,10 @@ class Clock:
     def interrupt(self) -> None:
         self.interrupted_at = min(self.interrupted_at, time.monotonic())
 
+    def reserve(self, needed_s: float) -> None:
+        """Keep time back for costing a last plan, which may also use some of the grace."""
+        self.reserve_s = min(max(needed_s - self.grace_s / 3, 0), (self.deadline - self.started) / 2)
+
     def left_s(self) -> float:
         self.listen()
         if self.patient:

@@ -14,7 +14,6 @@ from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.solve import sppy
 from dgda.solve.subproblems import Bundle, CutModel, Layout, Verdict
-from dgda.solve.team import naming
 from dgda.solve.worker import Worker
 
 HUB, BOUND, INCUMBENT = range(3)
@@ -164,8 +163,7 @@ def do_round(worker: Worker, orders: Orders) -> Replies:
     if INCUMBENT in seat.roles:
         for plan in orders.plans:
             for s in range(seat.index, len(worker.problem.scenarios), seat.size):
-                worker.clock.check()
-                with naming(worker.problem, s):
+                with worker.on(s):
                     replies.estimates[plan, s] = worker.estimate(s, plan)
     return replies
 

@@ -24,6 +24,9 @@ from dgda.solve.team import Team
 from dgda.solve.worker import Worker
 
 _METHODS = {"benders": solve_benders, "ph": solve_by_hedging, "ef": solve_by_hedging}
+_PLAN_PER_NOTHING = (
+    4.0  # how much longer a plan takes to cost than building nothing, until a search knows better
+)
 _CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
@@ -119,7 +122,9 @@ def _find(run: Run) -> Status:
     try:
         if run.progress.best is not None:
             run.cost(run.progress.best, run.progress.hints)
+        began = run.clock.seconds
         run.cost(())
+        run.clock.reserve(_PLAN_PER_NOTHING * (run.clock.seconds - began))
         status = _METHODS[run.settings.method](run)
     except Stop:
         status = _stopped(run)
@@ -157,5 +162,7 @@ def _measures(run: Run) -> dict[str, float]:
         "parallel_s": team.parallel_s,
         "busiest_rank_s": max(team.busy_s),
         "idlest_rank_s": min(team.busy_s),
+        "slowest_scenarios_s": team.slowest_s,
+        "calls": team.calls,
         "traffic_bytes": team.traffic_bytes,
     }

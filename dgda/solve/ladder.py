@@ -68,7 +68,7 @@ def _warm_start(run: Run, search: Search, with_plan: bool) -> Fractional:
     fractional = relaxation.fractional_master()
     milestones.setdefault("warm_start_bound", fractional.bound)
     if with_plan:
-        search.consider(run.problem.candidates.rounded(fractional.built, 0.3))
+        search.consider(run.progress.pending or ())
         search.descend()
         milestones.setdefault("warm_start_cost", run.best_total)
     return fractional

@@ -18,6 +18,7 @@ from dgda.solve.solver import detached, solve_model
 from dgda.solve.worker import Grouping, Worker
 
 _IN_OUT = 0.5  # how far each query moves from the last one towards the master's solution
+_LIKELY = 0.3  # a candidate built this far goes into the first guess at a plan
 _FRACTIONAL_GAP = 2e-3
 _MOST_FRACTIONAL_PASSES = 30
 _MASTER_NODES = 2000  # a limit in nodes, not seconds, so that a rerun takes the same path
@@ -68,6 +69,8 @@ class Relaxation:
             run.prove(master.bound)
             settled = least - master.bound <= _FRACTIONAL_GAP * abs(least)
             run.progress.fractional_done = settled or len(self.cuts.intercepts) >= _MOST_FRACTIONAL_PASSES
+            if not run.progress.estimates:
+                run.progress.pending = run.problem.candidates.rounded(master.built, _LIKELY)
             run.step("relaxation")
             # Once the bound settles, trailing only wastes passes.
             pull = 1.0 if master.bound - bound <= _FRACTIONAL_GAP * abs(least) / 2 else _IN_OUT

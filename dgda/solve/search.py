@@ -61,7 +61,7 @@ class Search:
             return False
         run.progress.pending = plan
         if took_s:
-            run.clock.reserve_s = max(_COSTING_PER_ESTIMATE * took_s - run.clock.grace_s / 3, 0)
+            run.clock.reserve(_COSTING_PER_ESTIMATE * took_s)
         return True
 
     def descend(self) -> None:

@@ -20,7 +20,6 @@ from dgda.model.periods import Day
 from dgda.solve import sppy
 from dgda.solve.cuts import add_cut, built_in, first_stage_model
 from dgda.solve.solver import detached, solve_model
-from dgda.solve.team import naming
 from dgda.solve.worker import Cut, Worker
 
 Form = Literal["cuts", "relaxed", "exact"]
@@ -60,14 +59,15 @@ class CutModel:
         self.model = first_stage_model(worker.problem, 1)
         self.first_stage = list(self.model.build.values())
         cuts = [Cut(row[0], row[1:]) for row in layout.cuts[:, self.s]]
-        for cut in cuts or [self._cut(worker.problem.candidates.inside())]:
-            add_cut(self.model, 0, cut)
-
-    def _cut(self, built: Floats) -> Cut:
-        with naming(self.worker.problem, self.s):
-            return self.worker.relax(self.s, built)
+        with worker.on(self.s):
+            for cut in cuts or [worker.relax(self.s, worker.problem.candidates.inside())]:
+                add_cut(self.model, 0, cut)
 
     def solve(self, gap: float, time_share: float) -> Verdict:
+        with self.worker.on(self.s):
+            return self._solve_and_cut(gap)
+
+    def _solve_and_cut(self, gap: float) -> Verdict:
         solver, m = self.worker.problem.study.solve.solver, self.model
         bound, built = -math.inf, None
         for _ in range(_MOST_NEW_CUTS):
@@ -76,7 +76,7 @@ class CutModel:
             if answer.objective is None:
                 break
             built = built_in(m).round()
-            cut = self._cut(built)
+            cut = self.worker.relax(self.s, built)
             if cut.at(built) - m.running_cost[0].value <= _CUT_TOLERANCE * abs(cut.at(built)):
                 return Verdict(bound, built, False, {})
             add_cut(m, 0, cut)
@@ -94,8 +94,7 @@ class Bundle:
         )
         self.days: dict[int, pyo.ConcreteModel] = {}
         for s in group:
-            worker.clock.check()
-            with naming(problem, s):
+            with worker.on(s):
                 self.days[s] = self._day(s)
         by_name = dict(zip(sppy.names(len(group)), self.days.values(), strict=True))
         self.model = pyo.ConcreteModel()

@@ -34,6 +34,7 @@ class _Reply:
     value: Any
     stopped: bool
     busy_s: float
+    slowest_s: float  # of one scenario
 
 
 class Team:
@@ -43,7 +44,8 @@ class Team:
         self.worker: Worker | None = None
         self.busy_s = [0.0] * self.size
         self.parallel_s = 0.0
-        self.traffic_bytes = 0
+        self.slowest_s = 0.0  # what the calls would take with a rank for each scenario
+        self.calls = self.traffic_bytes = 0
         self._told = False
         self.hosts: list[Host] = comm.allgather(this_host()) if self.size > 1 else [this_host()]
         if self.size > 1:
@@ -85,17 +87,24 @@ class Team:
         replies = self._gather(self._do(task, args))
         self.parallel_s += time.monotonic() - began
         self.busy_s = [before + reply.busy_s for before, reply in zip(self.busy_s, replies, strict=True)]
+        self.slowest_s += max(reply.slowest_s for reply in replies)
+        self.calls += 1
         if any(reply.stopped for reply in replies):
             raise Stop
         return [reply.value for reply in replies]
 
     def _do(self, task: Callable[..., Any], args: tuple[Any, ...]) -> _Reply:
-        began = time.monotonic()
+        began, value, stopped = time.monotonic(), None, False
+        spent_s: dict[int, float] = {}
+        if self.worker:
+            self.worker.spent_s = spent_s
         with self._fatal():
             try:
-                return _Reply(task(self, *args), False, time.monotonic() - began)
+                value = task(self, *args)
             except Stop:
-                return _Reply(None, True, time.monotonic() - began)
+                stopped = True
+        busy_s = time.monotonic() - began
+        return _Reply(value, stopped, busy_s, max(spent_s.values(), default=busy_s))
 
     @contextmanager
     def _fatal(self) -> Iterator[None]:
@@ -148,15 +157,6 @@ class Team:
                 self.comm.isend(None, rank, _INTERRUPT_TAG).Free()
 
 
-@contextmanager
-def naming(problem: Problem, s: int) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"(in scenario {problem.scenarios[s].name})")
-        raise
-
-
 def first_ranks(comm: Any, count: int) -> Any:
     """A communicator of the first `count` ranks, or None on the others: mpi-sppy refuses idle ranks."""
     if comm.Get_size() <= count:
@@ -180,7 +180,6 @@ def _each_own(
 ) -> dict[int, T]:
     answers = {}
     for s in worker.own:
-        worker.clock.check()
-        with naming(worker.problem, s):
+        with worker.on(s):
             answers[s] = task(worker, s, *args, **kwargs)
     return answers

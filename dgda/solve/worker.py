@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -47,6 +49,7 @@ class Worker:
         self.structure = Structure(problem)
         self.own: list[int] = []
         self.kept: dict[str, Any] = {}  # what a method holds on this rank between calls
+        self.spent_s: dict[int, float] = {}  # by scenario, in the present call
         self._conditions: dict[int, Conditions] = {}
         self._starts: dict[tuple[str, int, tuple[int, ...]], Start] = {}
         self._switches: dict[tuple[Plan, int], list[Bools]] = {}
@@ -62,6 +65,18 @@ class Worker:
         program = Program(dispatch_model(self.structure))
         program.prime(typical_dispatch_data(self.structure), ROUGH)
         return program
+
+    @contextmanager
+    def on(self, s: int) -> Iterator[None]:
+        """Work on one scenario: timed, and named in any error."""
+        self.clock.check()
+        began = time.monotonic()
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"(in scenario {self.problem.scenarios[s].name})")
+            raise
+        self.spent_s[s] = self.spent_s.get(s, 0) + time.monotonic() - began
 
     def _scenario(self, s: int) -> tuple[Conditions, Day]:
         scenario = self.problem.scenarios[s]
@@ -86,7 +101,7 @@ class Worker:
         """A quick running cost with radial switching, whose switch states are kept for `hold_switches`."""
         conditions, day = self._scenario(s)
         periods = day.sketch()
-        hours = operate_day(Dispatcher(self._dispatch, conditions, plan, FAIR), periods)
+        hours = operate_day(Dispatcher(self._dispatch, conditions, plan, FAIR, self.clock.check), periods)
         self._switches[plan, s] = [hours[period.hours[0]].point.closed for period in periods]
         return sum(hour.point.cost for hour in hours)
 
@@ -121,7 +136,9 @@ class Worker:
 
     def operate(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> list[Hour]:
         conditions, day = self._scenario(s)
-        return operate_day(Dispatcher(self._dispatch, conditions, plan, EXACT), day.distinct(), hints)
+        return operate_day(
+            Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check), day.distinct(), hints
+        )
 
     def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
         return record_day(self.problem, self.operate(s, plan, hints.get(s, ())), details)
