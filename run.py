@@ -21,9 +21,7 @@ PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/py
 
 def install(extras: str) -> None:
     wanted = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
-    stamp = (
-        ENVIRONMENT / f"installed-{hashlib.sha256(wanted + extras.encode() + bytes(ROOT)).hexdigest()[:16]}"
-    )
+    stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted + extras.encode() + bytes(ROOT)).hexdigest()[:16]}"
     if stamp.exists():
         return
     print(f"Installing dgda[{extras}] into {ENVIRONMENT}; this happens once.", file=sys.stderr)
@@ -47,9 +45,7 @@ def main(arguments: list[str]) -> int:
     if task == "lint":
         checks = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"])
         return max(subprocess.call([PYTHON, "-m", *check], cwd=ROOT) for check in checks)
-    target = (
-        [str(ROOT / "benchmarks" / "run.py"), *rest] if task == "benchmark" else ["-m", "dgda", task, *rest]
-    )
+    target = [str(ROOT / "benchmarks" / "run.py"), *rest] if task == "benchmark" else ["-m", "dgda", task, *rest]
     if os.name == "nt":
         return subprocess.call([PYTHON, *target])
     os.execv(PYTHON, [PYTHON, *target])  # so that Ctrl-C reaches dgda alone

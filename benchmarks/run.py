@@ -50,11 +50,7 @@ def plan(folder, ranks, voll, *keys):
 
 
 def cells(name, voll, result):
-    figures = (
-        shown(result["cost_per_day"]["total"]),
-        shown(result["lower_bound"]),
-        shown(result["gap"], ".2%"),
-    )
+    figures = (shown(result["cost_per_day"]["total"]), shown(result["lower_bound"]), shown(result["gap"], ".2%"))
     return (
         name,
         voll,
@@ -76,14 +72,7 @@ def default(folder, args):
     status, cost, bound = json.loads(highs.stdout.read())
     memory_mb = os.wait4(highs.pid, 0)[2].ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     figures = shown(cost), shown(bound), shown((cost - bound) / cost, ".2%")
-    row(
-        "HiGHS on the exported form",
-        100,
-        f"{time.monotonic() - began:.0f}",
-        status,
-        *figures,
-        f"{memory_mb:.0f}",
-    )
+    row("HiGHS on the exported form", 100, f"{time.monotonic() - began:.0f}", status, *figures, f"{memory_mb:.0f}")
 
 
 def methods(folder, args):
@@ -97,10 +86,7 @@ def methods(folder, args):
         ("`ef`, a bundle a rank", 100, ["solve.method=ef"]),
     ):
         result = plan(folder, args.ranks, voll, f"solve.time_limit_s={args.limit}", *keys)
-        stages = (
-            shown(result["measures"].get(key))
-            for key in ("warm_start_bound", "own_bound", "cost_before_search")
-        )
+        stages = (shown(result["measures"].get(key)) for key in ("warm_start_bound", "own_bound", "cost_before_search"))
         row(*cells(name, voll, result), *stages)
 
 
@@ -109,9 +95,7 @@ def scaling(folder, args):
         "| Method | Scenarios | Serial s | Work s | Serial share | Slowest scenarios s | Calls | kB a call | Idlest / busiest rank |"
     )
     for method in ("benders", "ph"):
-        result = plan(
-            folder, args.ranks, 100, f"solve.method={method}", "uncertainty.keep=100", "solve.gap=0.03"
-        )
+        result = plan(folder, args.ranks, 100, f"solve.method={method}", "uncertainty.keep=100", "solve.gap=0.03")
         measures = result["measures"]
         serial = result["history"][-1]["seconds"] - measures["parallel_s"]
         work = args.ranks * (measures["busiest_rank_s"] + measures["idlest_rank_s"]) / 2

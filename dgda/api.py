@@ -42,9 +42,7 @@ def plan(
     `overrides` maps "section.key" to a value, like --set. `ranks` starts MPI; under mpiexec
     or srun leave it out and call this on every rank.
     """
-    request = Request(
-        os.fspath(study), _with_method(overrides, method), None, _path(out), details, overwrite, resume
-    )
+    request = Request(os.fspath(study), _with_method(overrides, method), None, _path(out), details, overwrite, resume)
     return run_request(request, ranks)
 
 
@@ -64,9 +62,7 @@ def evaluate(
     return run_request(request, ranks)
 
 
-def scenarios(
-    study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False
-) -> Path:
+def scenarios(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False) -> Path:
     """Sample, reduce and save the study's scenario set as one CSV file."""
     from dgda.uncertainty.file import write_scenarios
 
@@ -76,16 +72,12 @@ def scenarios(
     return Path(out)
 
 
-def export(
-    study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False
-) -> Path:
+def export(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False) -> Path:
     """Write the extensive form as an MPS file, with its objective in dollars a day."""
     from dgda.solve.export import write_extensive_form
 
     if Path(out).suffix.lower() != ".mps":
-        raise refuse(
-            out, "does not end in .mps", "Solvers tell the format by the name, so give one that does."
-        )
+        raise refuse(out, "does not end in .mps", "Solvers tell the format by the name, so give one that does.")
     problem = _problem_for_file(study, overrides, Path(out), overwrite)
     with replacing(Path(out)) as partial:
         write_extensive_form(problem, partial)
@@ -112,9 +104,7 @@ def slurm(
 ) -> SlurmJob:
     """Write a Slurm job that plans the studies, and submit it if asked. Several studies make a job array."""
     sources = [os.fspath(study) for study in studies] or ["ieee69"]
-    return make_job(
-        sources, _with_method(overrides, method), _path(out), resources or Resources(), details, submit
-    )
+    return make_job(sources, _with_method(overrides, method), _path(out), resources or Resources(), details, submit)
 
 
 def _with_method(overrides: Overrides, method: str | None) -> dict[str, object]:

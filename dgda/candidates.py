@@ -52,9 +52,7 @@ class Candidates:
 
     def _choose_rows(self, rows: list[Candidate]) -> None:
         self.rows = rows
-        self.spending = np.array(
-            [[row.cost * (row.kind == kind) for row in self.rows] for kind in KINDS], dtype=float
-        )
+        self.spending = np.array([[row.cost * (row.kind == kind) for row in self.rows] for kind in KINDS], dtype=float)
         self.cost_per_day: Floats = self.spending.sum(axis=0) * self._daily_share
         self.is_line = np.array([row.is_line for row in self.rows], dtype=bool)
         self.devices = [c for c, row in enumerate(self.rows) if not row.is_line]
@@ -116,9 +114,7 @@ class Candidates:
         for kind, budget in zip(KINDS, self.budgets, strict=True):
             if (spent := sum(row.cost for row in chosen if row.kind == kind)) > budget * (1 + 1e-12):
                 problem = f"cost ${spent:,.0f}, over their budget of ${budget:,.0f}"
-                issues.append(
-                    InputIssue(file, f"{kind}s", "", problem, f"Remove some, or raise {kind}s.budget.")
-                )
+                issues.append(InputIssue(file, f"{kind}s", "", problem, f"Remove some, or raise {kind}s.budget."))
         raise_if_any(issues)
         return tuple(sorted(self.rows.index(row) for row in chosen))
 
@@ -129,20 +125,11 @@ def _offered(study: Study, feeder: Feeder) -> Iterable[Candidate]:
         if generators.buses == "all" or bus in generators.buses:
             size_pu = generators.size_kva / feeder.base_kva
             yield Candidate(
-                "generator",
-                bus,
-                b,
-                generators.cost,
-                False,
-                size_pu,
-                generators.fuel_per_mwh,
-                generators.islanding,
+                "generator", bus, b, generators.cost, False, size_pu, generators.fuel_per_mwh, generators.islanding
             )
     for b, bus in enumerate(feeder.bus_ids):
         if capacitors.buses == "all" or bus in capacitors.buses:
-            yield Candidate(
-                "capacitor", bus, b, capacitors.cost, size_pu=capacitors.size_kvar / feeder.base_kva
-            )
+            yield Candidate("capacitor", bus, b, capacitors.cost, size_pu=capacitors.size_kvar / feeder.base_kva)
     for k, line in enumerate(feeder.network.lines):
         if line.status == "candidate" and line.cost is not None:
             yield Candidate("tie", line.line, k, line.cost, is_line=True)
@@ -150,9 +137,7 @@ def _offered(study: Study, feeder: Feeder) -> Iterable[Candidate]:
 
 def read_plan(path: Path) -> list[Device]:
     """The devices in a plan table, or in the plan.csv of a run folder."""
-    table = read_table(
-        path / "plan.csv" if path.is_dir() else path, ["kind", "location"], ["year", "size_kva", "cost"]
-    )
+    table = read_table(path / "plan.csv" if path.is_dir() else path, ["kind", "location"], ["year", "size_kva", "cost"])
     devices = []
     for row in table.rows:
         year = row.optional("year", 0, 1000) or 0.0

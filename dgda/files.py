@@ -91,9 +91,7 @@ def locked(path: Path) -> Iterator[None]:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise refuse(
-                    path.parent, "is in use by another run", "Let it end, or choose another --out."
-                ) from None
+                raise refuse(path.parent, "is in use by another run", "Let it end, or choose another --out.") from None
             except OSError:
                 pass
         yield

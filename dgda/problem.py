@@ -36,9 +36,7 @@ class Problem:
 
     @cached_property
     def voll_per_mwh(self) -> Floats:
-        return filled(
-            (bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh
-        )
+        return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
 
     @cached_property
     def probabilities(self) -> Floats:
@@ -78,18 +76,14 @@ def write_inputs(problem: Problem, folder: Path) -> None:
     """The resolved study with its tables beside it, so that it reruns from any place."""
     write_network(problem.feeder.network, folder / "network")
     write_scenarios(folder / "scenarios.csv", problem.scenarios, problem.feeder)
-    (folder / "study.toml").write_text(
-        study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8"
-    )
+    (folder / "study.toml").write_text(study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8")
 
 
 def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]:
     for section, buses in (("generators", study.generators.buses), ("capacitors", study.capacitors.buses)):
         if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
             remedy = "Correct the ids, in quotes if they begin with 0."
-            yield InputIssue(
-                file, "", f"{section}.buses", f"there is no bus {listed(unknown)}", remedy, unknown
-            )
+            yield InputIssue(file, "", f"{section}.buses", f"there is no bus {listed(unknown)}", remedy, unknown)
     for b in np.flatnonzero(feeder.source):
         if not study.network.v_min_pu <= feeder.source_v_pu[b] <= study.network.v_max_pu:
             bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"
@@ -100,9 +94,7 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
 def _warn_of_low_voltage(study: Study, feeder: Feeder) -> None:
     peak = inspect_feeder(feeder)
     if peak.v_min_pu < study.network.v_min_pu:
-        message = (
-            "At peak load bus %s is at %.4f pu, below the limit of %g. Load is shed where nothing else helps."
-        )
+        message = "At peak load bus %s is at %.4f pu, below the limit of %g. Load is shed where nothing else helps."
         log.warning(message, peak.v_min_bus, peak.v_min_pu, study.network.v_min_pu)
 
 
@@ -114,9 +106,7 @@ def _inoperable(study: Study, feeder: Feeder, scenarios: Sequence[Scenario]) -> 
         if not stuck.any():
             continue
         sources = scenario.sources_up(feeder)
-        forest = feeder.graph.forest(
-            feeder.normally_closed & scenario.lines_up(feeder), np.flatnonzero(sources)
-        )
+        forest = feeder.graph.forest(feeder.normally_closed & scenario.lines_up(feeder), np.flatnonzero(sources))
         rating = np.where(forest.via >= 0, feeder.rating_pu[forest.via], feeder.source_rating_pu)
         for demand in np.unique(stuck * sources[forest.root], axis=0):
             broken = demand != 0
@@ -124,11 +114,7 @@ def _inoperable(study: Study, feeder: Feeder, scenarios: Sequence[Scenario]) -> 
                 v, carried = np.abs(flow.v), np.maximum(np.abs(flow.sent), np.abs(flow.received))
                 broken = (v < study.network.v_min_pu) | (v > study.network.v_max_pu) | (carried > rating)
             if ids := tuple(feeder.bus_ids[b] for b in np.flatnonzero(broken & sources[forest.root])):
-                problem = (
-                    f"in scenario {scenario.name}, reactive load that cannot be shed breaks a limit here"
-                )
+                problem = f"in scenario {scenario.name}, reactive load that cannot be shed breaks a limit here"
                 remedy = "Correct the buses that have q_kvar but no p_kw, or widen the limits."
-                yield InputIssue(
-                    feeder.network.buses_file, f"buses {listed(ids)}", "q_kvar", problem, remedy, ids
-                )
+                yield InputIssue(feeder.network.buses_file, f"buses {listed(ids)}", "q_kvar", problem, remedy, ids)
                 return

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-Status = Literal[
-    "gap_reached", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible", "evaluated"
-]
+Status = Literal["gap_reached", "time_limit", "iteration_limit", "stalled", "interrupted", "infeasible", "evaluated"]
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,7 @@ def scenario_creator(
     structure = _structure(study, overrides)
     problem = structure.problem
     if name not in sppy.names(len(problem.scenarios)):
-        raise refuse(
-            study, f'there is no scenario "{name}"', f"Use scen0 to scen{len(problem.scenarios) - 1}."
-        )
+        raise refuse(study, f'there is no scenario "{name}"', f"Use scen0 to scen{len(problem.scenarios) - 1}.")
     scenario = problem.scenarios[sppy.number(name)]
     m = scenario_model(structure, scenario)
     m.candidate_list = problem.candidates.describe(tuple(range(len(problem.candidates))))
@@ -74,9 +72,7 @@ def inparser_adder(cfg: Any) -> None:
 
 def kw_creator(cfg: Any) -> dict[str, object]:
     if (count := len(scenario_names(cfg.study))) != cfg.num_scens:
-        raise refuse(
-            "--num-scens", f"is {cfg.num_scens}, but the study has {count} scenarios", f"Give {count}."
-        )
+        raise refuse("--num-scens", f"is {cfg.num_scens}, but the study has {count} scenarios", f"Give {count}.")
     return {"study": cfg.study}
 
 

@@ -124,9 +124,7 @@ def _find_header(path: Path, text: str, known: Collection[str]) -> tuple[str, in
     """The delimiter and row that name the most known columns; a title may stand above."""
     best, found = 0, None
     for delimiter in ",;\t":
-        for _, (number, cells) in zip(
-            range(_HEADER_SEARCH_ROWS), _records(path, text, delimiter), strict=False
-        ):
+        for _, (number, cells) in zip(range(_HEADER_SEARCH_ROWS), _records(path, text, delimiter), strict=False):
             names = [_column_name(cell) for cell in cells]
             if (score := len(set(names) & set(known))) > best:
                 best, found = score, (delimiter, number, names)
@@ -161,9 +159,7 @@ def read_table(
             row = Row(table, number, dict(zip(columns, cells, strict=False)))
             table.rows.append(row)
             if any(cells[len(columns) :]):
-                row.complain(
-                    "", "has more cells than the header", "Put quotes round cells that hold a comma."
-                )
+                row.complain("", "has more cells than the header", "Put quotes round cells that hold a comma.")
     if table.issues:
         raise InputError(table.issues)
     return table

@@ -30,11 +30,7 @@ needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec; install the 
 
 def run(*arguments, status=0, before=(), program=DGDA, **options):
     done = subprocess.run(
-        [*map(str, (*before, *program, *arguments))],
-        capture_output=True,
-        text=True,
-        timeout=HANG_S,
-        **options,
+        [*map(str, (*before, *program, *arguments))], capture_output=True, text=True, timeout=HANG_S, **options
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
@@ -108,9 +104,7 @@ def random_study(seed, hours=1):
     lines = []
     for b in range(sources, count):
         p = round(rng.uniform(80, 600))
-        buses.append(
-            {"bus": b, "p_kw": p, "q_kvar": round(p * rng.uniform(0, 0.7)), "kv": 11, "source": False}
-        )
+        buses.append({"bus": b, "p_kw": p, "q_kvar": round(p * rng.uniform(0, 0.7)), "kv": 11, "source": False})
         lines.append(line(int(rng.integers(b)), b, status="closed", switchable=bool(rng.random() < 0.85)))
     joined = {(each["from_bus"], each["to_bus"]) for each in lines}
     free = [(a, b) for b in range(sources, count) for a in range(b) if (a, b) not in joined]
@@ -147,12 +141,7 @@ def random_study(seed, hours=1):
             "buses": loaded[:1],
             "islanding": bool(rng.random() < 0.8),
         },
-        "capacitors": {
-            "size_kvar": 200,
-            "cost": round(rng.uniform(2e3, 4e4)),
-            "budget": 4e4,
-            "buses": loaded[-1:],
-        },
+        "capacitors": {"size_kvar": 200, "cost": round(rng.uniform(2e3, 4e4)), "budget": 4e4, "buses": loaded[-1:]},
         "ties": {"budget": 3.5e5},
         "switching": {"max_operations": int(rng.choice([1, 2, 16, 16]))},
     }

@@ -32,19 +32,12 @@ class Oracle:
             for kind in ("generator", "capacitor")
             for at in study[f"{kind}s"]["buses"]
         }
-        prices |= {
-            ("tie", name): line["cost"] for name, line in self.lines.items() if line["status"] == "candidate"
-        }
+        prices |= {("tie", name): line["cost"] for name, line in self.lines.items() if line["status"] == "candidate"}
         return {
             frozenset(plan): sum(prices[device] for device in plan) / 3650
-            + sum(
-                scenario["probability"] * self.day(plan, s) for s, scenario in enumerate(study["scenarios"])
-            )
+            + sum(scenario["probability"] * self.day(plan, s) for s, scenario in enumerate(study["scenarios"]))
             for plan in subsets(list(prices))
-            if all(
-                sum(prices[d] for d in plan if d[0] == kind) <= study[f"{kind}s"]["budget"]
-                for kind, _ in plan
-            )
+            if all(sum(prices[d] for d in plan if d[0] == kind) <= study[f"{kind}s"]["budget"] for kind, _ in plan)
         }
 
     def parts(self, closed):
@@ -84,9 +77,7 @@ class Oracle:
                 cost = 0
                 for part in parts:
                     lines = frozenset(name for name in closed if self.lines[name]["from_bus"] in part)
-                    devices = frozenset(
-                        (kind, int(at)) for kind, at in plan if kind != "tie" and int(at) in part
-                    )
+                    devices = frozenset((kind, int(at)) for kind, at in plan if kind != "tie" and int(at) in part)
                     cost += self.part_cost(part, lines, devices, s)
                 best = min(best, cost)
         return 24 * best
@@ -125,9 +116,7 @@ class Oracle:
                     sent[here] += flow
                     headroom += [(rating / 1000) ** 2 - abs(flow) ** 2] if rating else []
             shed = x[2 * n : 3 * n]
-            surplus = (
-                source * bought + generator * made + 1j * capacitor * reactive - load * (1 - shed) - sent
-            )
+            surplus = source * bought + generator * made + 1j * capacitor * reactive - load * (1 - shed) - sent
             cost = (
                 price * (bought.real + sent.real.sum())
                 + study["generators"]["fuel_per_mwh"] * made.real

@@ -51,18 +51,14 @@ def test_plan_writes_the_run_folder_and_a_summary(tmp_path):
 
 def test_progress_is_one_live_line_on_a_terminal(tmp_path):
     ours, theirs = pty.openpty()
-    subprocess.run(
-        [*DGDA, "plan", BACKUP, "--out", tmp_path], stderr=theirs, stdout=subprocess.DEVNULL, check=True
-    )
+    subprocess.run([*DGDA, "plan", BACKUP, "--out", tmp_path], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
     lines = [line for line in os.read(ours, 100_000).decode().split("\n") if "bound" in line]
     assert len(lines) == 1
     assert lines[0].count("bound") > 1
 
 
 def test_a_run_reruns_and_its_plan_costs_the_same_from_any_place(tmp_path):
-    first = dgda.plan(
-        SMALL, out=tmp_path / "first", details=True, overrides={"economics.discount_rate": 0.05}
-    )
+    first = dgda.plan(SMALL, out=tmp_path / "first", details=True, overrides={"economics.discount_rate": 0.05})
     moved = shutil.move(tmp_path / "first", tmp_path / "moved")
     again = dgda.plan(moved / "study.toml", out=tmp_path / "again")
     given = dgda.evaluate(moved / "study.toml", plan=moved / "plan.csv", out=tmp_path / "given")
@@ -81,17 +77,13 @@ def test_hourly_noise_and_failing_devices_pass_the_audit(tmp_path):
         "capacitor_outage_rate": 0.3,
         "keep": 4,
     }
-    result = dgda.plan(
-        SMALL, out=tmp_path, details=True, overrides={f"uncertainty.{k}": v for k, v in keys.items()}
-    )
+    result = dgda.plan(SMALL, out=tmp_path, details=True, overrides={f"uncertainty.{k}": v for k, v in keys.items()})
     assert result.lower_bound <= result.cost_per_day.total
     audit(tmp_path)
 
 
 def test_details_show_curtailment_and_dark_buses(tmp_path):
-    dgda.evaluate(
-        CASES / "existing_generation_holds_no_island" / "study.toml", plan="none", out=tmp_path, details=True
-    )
+    dgda.evaluate(CASES / "existing_generation_holds_no_island" / "study.toml", plan="none", out=tmp_path, details=True)
     buses = pd.read_csv(tmp_path / "bus_results.csv").query("hour == 24").set_index(["scenario", "bus"])
     assert buses.curtailed_kw.tolist() == pytest.approx([0, 0, 150, 0, 0, 250], abs=1e-3)
     assert buses.shed_kw.tolist() == pytest.approx([0, 0, 0, 0, 100, 0], abs=1e-3)
@@ -115,14 +107,7 @@ def test_reactive_load_with_no_active_part_is_served_unless_dark(tmp_path):
 
 
 def test_a_plan_that_the_study_cannot_build_is_refused(tmp_path):
-    rows = [
-        "generator,mill,0",
-        "generator,clinic,3",
-        "tie,T2,0",
-        "tie,T3,0",
-        "capacitor,mill,0",
-        "capacitor,mill,0",
-    ]
+    rows = ["generator,mill,0", "generator,clinic,3", "tie,T2,0", "tie,T3,0", "capacitor,mill,0", "capacitor,mill,0"]
     (tmp_path / "plan.csv").write_text("\n".join(["kind,location,year", *rows]))
     issues = issues_of(lambda: dgda.evaluate(SMALL, plan=tmp_path / "plan.csv", out=tmp_path / "run"))
     expected = [
@@ -139,10 +124,7 @@ def test_a_plan_that_the_study_cannot_build_is_refused(tmp_path):
     ("arguments", "words"),
     [
         (["plan", "nowhere.toml"], ["nowhere.toml"]),
-        (
-            ["plan", "--set", "solve.gapp=1", "--set", "ties.budget=-1"],
-            ["2 problems", "solve.gap", "ties.budget"],
-        ),
+        (["plan", "--set", "solve.gapp=1", "--set", "ties.budget=-1"], ["2 problems", "solve.gap", "ties.budget"]),
         (["plan", "--resume"], ["--out"]),
         (["plan", "--ranks", "0"], ["--ranks"]),
         (["evaluate", BACKUP, "--plan", "nowhere.csv"], ["nowhere.csv"]),

@@ -16,9 +16,7 @@ TIES = ["11-43", "13-21", "15-46", "27-65", "50-59"]
 
 
 def with_set(tmp_path, rows):
-    pd.DataFrame(rows, columns=["scenario", "probability", "outages"]).to_csv(
-        tmp_path / "set.csv", index=False
-    )
+    pd.DataFrame(rows, columns=["scenario", "probability", "outages"]).to_csv(tmp_path / "set.csv", index=False)
     return {"uncertainty.set": tmp_path / "set.csv"}
 
 
@@ -26,13 +24,9 @@ def test_the_healthy_day(tmp_path):
     result = dgda.evaluate(
         plan="none", overrides=with_set(tmp_path, [("day", 1, "")]), out=tmp_path / "run", details=True
     )
-    assert pd.read_csv(result.folder / "bus_results.csv").load_kw.sum() / 1000 == pytest.approx(
-        64.56, abs=0.005
-    )
+    assert pd.read_csv(result.folder / "bus_results.csv").load_kw.sum() / 1000 == pytest.approx(64.56, abs=0.005)
     assert result.best.loss_mwh_per_day == pytest.approx(2.707, abs=0.0005)
-    assert (result.cost_per_day.operation, result.cost_per_day.loss) == pytest.approx(
-        (1644.1, 68.8), abs=0.05
-    )
+    assert (result.cost_per_day.operation, result.cost_per_day.loss) == pytest.approx((1644.1, 68.8), abs=0.05)
     assert result.best.max_voltage_deviation_pu == pytest.approx(1 - 0.90919, abs=5e-6)
 
 

@@ -54,9 +54,7 @@ def test_a_signal_to_one_rank_ends_with_the_best_plan_and_bound(tmp_path, unbrok
     result = result_in(tmp_path)
     assert result["status"] == "interrupted"
     assert result["plan"]
-    assert (
-        result["lower_bound"] <= unbroken.cost_per_day.total <= result["cost_per_day"]["total"] * (1 + 1e-4)
-    )
+    assert result["lower_bound"] <= unbroken.cost_per_day.total <= result["cost_per_day"]["total"] * (1 + 1e-4)
     assert "relaxation" not in [
         step.stage for step in assert_resumes(tmp_path, unbroken).history[len(result["history"]) :]
     ]
@@ -158,8 +156,7 @@ def test_resume_refuses_a_changed_study_and_a_damaged_checkpoint(tmp_path, unbro
 
     def refused(study=SMALL, **overrides):
         return [
-            issue.field
-            for issue in issues_of(lambda: dgda.plan(study, out=folder, resume=True, overrides=overrides))
+            issue.field for issue in issues_of(lambda: dgda.plan(study, out=folder, resume=True, overrides=overrides))
         ]
 
     assert refused(**{"ties.budget": 1}) == ["ties.budget"]
@@ -181,23 +178,11 @@ def test_a_folder_in_use_is_refused(tmp_path):
 def test_a_full_disk_keeps_the_earlier_result(tmp_path, unbroken):
     (disk := tmp_path / "disk").mkdir()
     mount = 'mount -t tmpfs -o size=256k none "$0"'
-    if (
-        not shutil.which("unshare")
-        or run(program=["unshare", "-rm", "sh", "-c", mount, disk], status=None).returncode
-    ):
+    if not shutil.which("unshare") or run(program=["unshare", "-rm", "sh", "-c", mount, disk], status=None).returncode:
         pytest.skip("this user cannot mount a small file system")
     script = f'{mount}; cp -r "$1" "$0/run"; cat /dev/zero > "$0/filler"; shift; "$@"; status=$?; cp -r "$0/run" "$0.after"; exit $status'
     before = ["unshare", "-rm", "sh", "-c", script, disk, unbroken.folder]
-    done = run(
-        "plan",
-        SMALL,
-        "--out",
-        disk / "run",
-        "--overwrite",
-        *sets({"ties.budget": 0}),
-        before=before,
-        status=1,
-    )
+    done = run("plan", SMALL, "--out", disk / "run", "--overwrite", *sets({"ties.budget": 0}), before=before, status=1)
     assert "could not be written" in done.stderr
     assert "Build" in done.stderr
     assert "Traceback" not in done.stderr

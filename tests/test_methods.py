@@ -52,9 +52,7 @@ def market_split():
     m.x, m.slack = pyo.Var(range(50), within=pyo.Binary), pyo.Var(range(6), within=pyo.NonNegativeReals)
     m.split = pyo.Constraint(
         range(6),
-        rule=lambda m, i: (
-            sum(w * m.x[j] for j, w in enumerate(weights[i])) + m.slack[i] == sum(weights[i]) // 2
-        ),
+        rule=lambda m, i: sum(w * m.x[j] for j, w in enumerate(weights[i])) + m.slack[i] == sum(weights[i]) // 2,
     )
     m.cost = pyo.Objective(expr=1000 + sum(m.slack.values()))
     return m
@@ -93,9 +91,7 @@ def test_a_missing_solver_is_refused_beforehand(tmp_path, monkeypatch):
 
 
 def test_a_form_too_large_for_memory_is_refused_with_the_alternative(tmp_path):
-    (issue,) = issues_of(
-        lambda: dgda.plan(method="ef", out=tmp_path / "run", overrides={"solve.memory_gb": 0.5})
-    )
+    (issue,) = issues_of(lambda: dgda.plan(method="ef", out=tmp_path / "run", overrides={"solve.memory_gb": 0.5}))
     assert "benders" in issue.remedy
     assert not (tmp_path / "run").exists()
 
@@ -104,9 +100,7 @@ def test_the_relaxed_form_bounds_the_exact_one(tmp_path, monkeypatch):
     overrides = QUICK | {"solve.gap": 1e-3}
     exact = dgda.plan(SMALL, method="ef", out=tmp_path / "exact", overrides=overrides)
     monkeypatch.setattr(ladder, "_QUICK_ROWS", 0)
-    relaxed = dgda.plan(
-        SMALL, method="ef", out=tmp_path / "relaxed", overrides=overrides | {"solve.max_iterations": 1}
-    )
+    relaxed = dgda.plan(SMALL, method="ef", out=tmp_path / "relaxed", overrides=overrides | {"solve.max_iterations": 1})
     assert 0.97 * exact.lower_bound <= relaxed.measures["own_bound"] <= exact.cost_per_day.total
     assert relaxed.cost_per_day.total == pytest.approx(exact.cost_per_day.total, rel=1e-3)
 

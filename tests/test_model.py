@@ -46,10 +46,7 @@ def worker_for(seed, folder, hours):
 @given(seed=seeds)
 def test_the_fast_path_solves_the_pyomo_model(seed, tmp_path):
     worker = worker_for(seed, tmp_path, hours=1)
-    problem, built = (
-        worker.problem,
-        np.random.default_rng(seed).uniform(0.01, 1, len(worker.problem.candidates)),
-    )
+    problem, built = (worker.problem, np.random.default_rng(seed).uniform(0.01, 1, len(worker.problem.candidates)))
     m = relaxed_model(worker.structure)
     scenario = problem.scenarios[2]
     for name, values in Conditions(worker.structure, scenario).data(Day(problem, scenario).blocks()).items():
@@ -83,21 +80,14 @@ def test_the_model_allows_just_the_radial_states(tmp_path):
         for (a, b), s in ends.items()
     ]
     study = write_study(
-        tmp_path,
-        buses,
-        lines,
-        "scenario,probability\nday,1",
-        economics={"load_profile": 1, "price_per_mwh": 1},
+        tmp_path, buses, lines, "scenario,probability\nday,1", economics={"load_profile": 1, "price_per_mwh": 1}
     )
     problem, oracle = load_problem(study), Oracle({"buses": buses, "lines": lines})
     m = scenario_model(Structure(problem), problem.scenarios[0])
     for state in itertools.product([0, 1], repeat=len(lines)):
         for k, closed in enumerate(state):
             m.closed[k, 0].bounds = (closed, closed)
-        radial = (
-            oracle.parts([line["line"] for line, closed in zip(lines, state, strict=True) if closed])
-            is not None
-        )
+        radial = oracle.parts([line["line"] for line, closed in zip(lines, state, strict=True) if closed]) is not None
         assert (solved(m) is not None) == radial, state
 
 
@@ -127,12 +117,8 @@ def test_the_export_is_in_dollars_a_day(tmp_path):
 @given(seed=seeds)
 def test_the_export_is_mpi_sppys_extensive_form(seed, tmp_path):
     study = write_study(tempfile.mkdtemp(dir=tmp_path), **random_study(seed, hours=2))
-    form = sputils.create_EF(
-        scenario_names(study), dgda.scenario_creator, {"study": study}, suppress_warnings=True
-    )
-    assert optimum_of_file(dgda.export(study, out=study.with_suffix(".mps"))) == pytest.approx(
-        solved(form), rel=1e-6
-    )
+    form = sputils.create_EF(scenario_names(study), dgda.scenario_creator, {"study": study}, suppress_warnings=True)
+    assert optimum_of_file(dgda.export(study, out=study.with_suffix(".mps"))) == pytest.approx(solved(form), rel=1e-6)
 
 
 def test_mpi_sppys_own_driver_runs_the_model(tmp_path):

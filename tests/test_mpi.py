@@ -30,17 +30,13 @@ def test_any_number_of_ranks_finds_the_same_to_the_last_digit(tmp_path, ranks):
 
 def test_the_api_starts_mpi_by_itself(tmp_path):
     devices = [dgda.Device("generator", "clinic"), dgda.Device("tie", "T2")]
-    one, two = (
-        dgda.evaluate(SMALL, plan=devices, ranks=ranks, out=tmp_path / str(ranks)) for ranks in (1, 2)
-    )
+    one, two = (dgda.evaluate(SMALL, plan=devices, ranks=ranks, out=tmp_path / str(ranks)) for ranks in (1, 2))
     assert (two.ranks, two.best) == (2, one.best)
 
 
 def test_every_rank_of_a_users_program_gets_the_result(tmp_path):
     code = f"import dgda; print(round(dgda.plan({str(BACKUP)!r}).cost_per_day.total, 2))"
-    assert (
-        run("-c", code, before=mpiexec(2), program=[sys.executable], cwd=tmp_path).stdout.count("159.6") == 2
-    )
+    assert run("-c", code, before=mpiexec(2), program=[sys.executable], cwd=tmp_path).stdout.count("159.6") == 2
     assert len(list((tmp_path / "runs").iterdir())) == 1
 
 
@@ -76,12 +72,7 @@ def test_more_ranks_than_scenarios(tmp_path, method, ranks):
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    return dgda.plan(
-        SMALL,
-        method="ef",
-        out=tmp_path_factory.mktemp("whole"),
-        overrides=QUICK | {"solve.gap": 1e-3},
-    )
+    return dgda.plan(SMALL, method="ef", out=tmp_path_factory.mktemp("whole"), overrides=QUICK | {"solve.gap": 1e-3})
 
 
 @pytest.mark.parametrize(
@@ -96,11 +87,7 @@ def whole(tmp_path_factory):
 )
 def test_hedging_brackets_the_whole_form(tmp_path, whole, method, ranks, overrides):
     result = dgda.plan(
-        SMALL,
-        method=method,
-        ranks=ranks,
-        out=tmp_path,
-        overrides=overrides | QUICK | {"solve.max_iterations": 6},
+        SMALL, method=method, ranks=ranks, out=tmp_path, overrides=overrides | QUICK | {"solve.max_iterations": 6}
     )
     assert result.measures["own_bound"] <= whole.cost_per_day.total * (1 + 1e-5)
     assert whole.lower_bound <= result.cost_per_day.total * (1 + 1e-5)
@@ -109,9 +96,7 @@ def test_hedging_brackets_the_whole_form(tmp_path, whole, method, ranks, overrid
 
 @pytest.mark.parametrize("rank", [0, 1])
 def test_an_error_on_one_rank_ends_the_job_with_a_message(tmp_path, rank):
-    done = run(
-        "error", rank, "plan", SMALL, "--out", tmp_path, before=mpiexec(2), program=FAULTY, status=None
-    )
+    done = run("error", rank, "plan", SMALL, "--out", tmp_path, before=mpiexec(2), program=FAULTY, status=None)
     assert done.returncode != 0
     assert f"error: on rank {rank}: ZeroDivisionError" in done.stderr
     assert "in scenario s" in done.stderr
@@ -129,9 +114,7 @@ def test_bad_input_is_reported_once_with_status_2(tmp_path, how):
 )
 def test_tasks_that_mpi_does_not_join_are_refused(tmp_path, variables):
     # With no library to load, mpi-sppy falls back to its one-rank mock.
-    done = run(
-        "plan", BACKUP, status=2, cwd=tmp_path, env=os.environ | variables | {"MPI4PY_LIBMPI": "absent.so"}
-    )
+    done = run("plan", BACKUP, status=2, cwd=tmp_path, env=os.environ | variables | {"MPI4PY_LIBMPI": "absent.so"})
     assert "4 tasks" in done.stderr
     assert not list(tmp_path.iterdir())
 

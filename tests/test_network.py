@@ -40,9 +40,7 @@ def matpower_case(name):
         body = re.search(rf"mpc\.{field} = \[.*?\n(.*?)\];", text, re.DOTALL)[1]
         return [row.split(";")[0].split() for row in body.strip().splitlines()]
 
-    buses = [
-        {"bus": r[0], "p_kw": r[2], "q_kvar": r[3], "kv": r[9], "source": r[1] == "3"} for r in matrix("bus")
-    ]
+    buses = [{"bus": r[0], "p_kw": r[2], "q_kvar": r[3], "kv": r[9], "source": r[1] == "3"} for r in matrix("bus")]
     status = {"1": "closed", "0": "open"}
     lines = [
         {"from_bus": r[0], "to_bus": r[1], "r_ohm": r[2], "x_ohm": r[3], "status": status[r[10]]}
@@ -72,16 +70,10 @@ def test_power_flow_matches_matpower(name, tmp_path):
 def test_power_flow_solves_the_bus_admittance_equations(seed):
     rng = np.random.default_rng(seed)
     count = int(rng.integers(3, 30))
-    buses = [
-        Bus(str(b), *rng.uniform(-50, 150, 2), 11, b < 2, 1.02 if b == 1 else None) for b in range(count)
-    ]
+    buses = [Bus(str(b), *rng.uniform(-50, 150, 2), 11, b < 2, 1.02 if b == 1 else None) for b in range(count)]
     ends = [rng.permutation([b, rng.integers(b)]) for b in range(2, count)]
-    feeder = Feeder(
-        Network(tuple(buses), tuple(Line(str(e), *map(str, e), *rng.uniform(0.1, 1, 2)) for e in ends))
-    )
-    v = power_flow(
-        feeder, feeder.graph.forest(feeder.normally_closed, [0, 1]), feeder.load_pu, feeder.source_v_pu
-    ).v
+    feeder = Feeder(Network(tuple(buses), tuple(Line(str(e), *map(str, e), *rng.uniform(0.1, 1, 2)) for e in ends)))
+    v = power_flow(feeder, feeder.graph.forest(feeder.normally_closed, [0, 1]), feeder.load_pu, feeder.source_v_pu).v
 
     admittance = np.zeros((count, count), dtype=complex)
     for pair, z in zip(ends, feeder.z_pu, strict=True):
@@ -138,10 +130,7 @@ def test_a_reactor_that_no_shedding_can_carry_names_its_bus(tmp_path):
         (lambda text: "Feeder café\n\n" + text.replace("\n", "\n,,,,\n"), "cp1252"),
         (
             lambda text: (
-                text.replace(",", " , ")
-                .replace("p_kw", "P kW")
-                .replace("true", "YES")
-                .replace("closed", "Closed")
+                text.replace(",", " , ").replace("p_kw", "P kW").replace("true", "YES").replace("closed", "Closed")
             ),
             "utf-8",
         ),

@@ -28,9 +28,7 @@ def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_pat
     whole = plan(study, tmp_path, method="ef", overrides={"solve.gap": 0, "solve.warm_start": False})
     assert whole.cost_per_day.total == pytest.approx(optimum, rel=1e-4)
     assert whole.lower_bound == pytest.approx(optimum, rel=2e-4)
-    assert costs[frozenset((device.kind, device.location) for device in whole.plan)] == pytest.approx(
-        optimum, rel=1e-4
-    )
+    assert costs[frozenset((device.kind, device.location) for device in whole.plan)] == pytest.approx(optimum, rel=1e-4)
     for method, overrides in (
         ("benders", {}),
         ("ph", {}),
@@ -41,9 +39,7 @@ def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_pat
         assert result.lower_bound <= optimum * (1 + 1e-5)
         assert optimum * (1 - 1e-4) <= result.cost_per_day.total <= optimum * 1.005
     for devices, cost in costs.items():
-        result = dgda.evaluate(
-            study, plan=[dgda.Device(*d) for d in devices], out=tempfile.mkdtemp(dir=tmp_path)
-        )
+        result = dgda.evaluate(study, plan=[dgda.Device(*d) for d in devices], out=tempfile.mkdtemp(dir=tmp_path))
         assert cost * (1 - 1e-4) <= result.cost_per_day.total <= cost * 1.005
 
 
@@ -70,9 +66,7 @@ def test_a_changing_day_stays_radial_and_within_its_operations(seed, method, tmp
 def test_more_budget_never_raises_the_optimum(seed, kind, tmp_path):
     study = write_study(tempfile.mkdtemp(dir=tmp_path), **random_study(seed, hours=2))
     poor, rich = (
-        plan(
-            study, tmp_path, method="ef", overrides={"solve.gap": 0, f"{kind}.budget": budget}
-        ).cost_per_day.total
+        plan(study, tmp_path, method="ef", overrides={"solve.gap": 0, f"{kind}.budget": budget}).cost_per_day.total
         for budget in (0, 1e7)
     )
     assert rich <= poor * (1 + 1e-4)

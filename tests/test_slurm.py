@@ -8,9 +8,7 @@ from helpers import CASES, MPIEXEC, ROOT, issues_of, needs_mpi, result_in, run
 
 import dgda
 
-BACKUP, TIE = (
-    CASES / name / "study.toml" for name in ("backup_generator_pays", "budget_buys_the_better_tie")
-)
+BACKUP, TIE = (CASES / name / "study.toml" for name in ("backup_generator_pays", "budget_buys_the_better_tie"))
 
 
 def test_the_script_asks_for_what_was_given(tmp_path):
@@ -27,19 +25,7 @@ def test_the_script_asks_for_what_was_given(tmp_path):
         "grid",
         "--option=--mem=8G",
     ]
-    run(
-        "slurm",
-        BACKUP,
-        *flags,
-        "--module",
-        "openmpi/4.1",
-        "--module",
-        "a b",
-        "--method",
-        "ph",
-        "--out",
-        tmp_path,
-    )
+    run("slurm", BACKUP, *flags, "--module", "openmpi/4.1", "--module", "a b", "--method", "ph", "--out", tmp_path)
     lines = (tmp_path / "job.sbatch").read_text().splitlines()
     for option in (
         "nodes=2",
@@ -59,9 +45,7 @@ def test_the_script_asks_for_what_was_given(tmp_path):
 @needs_mpi
 def test_an_array_task_plans_its_own_copy_of_a_study_whatever_its_name(tmp_path):
     source = shutil.copytree(TIE.parent, tmp_path / "-a $(touch hacked) 'b'")
-    job = dgda.slurm(
-        BACKUP, source / "study.toml", out=tmp_path / "my job", resources=dgda.Resources(launcher=MPIEXEC)
-    )
+    job = dgda.slurm(BACKUP, source / "study.toml", out=tmp_path / "my job", resources=dgda.Resources(launcher=MPIEXEC))
     shutil.rmtree(source)
     assert "#SBATCH --array=0-1" in job.script.read_text()
     run(
@@ -70,18 +54,13 @@ def test_an_array_task_plans_its_own_copy_of_a_study_whatever_its_name(tmp_path)
         cwd=job.script.parent,
         env=os.environ | {"SLURM_ARRAY_TASK_ID": "1", "SLURM_NTASKS": "2"},
     )
-    assert (result_in(job.runs[1])["cost_per_day"]["total"], result_in(job.runs[1])["ranks"]) == (
-        pytest.approx(730),
-        2,
-    )
+    assert (result_in(job.runs[1])["cost_per_day"]["total"], result_in(job.runs[1])["ranks"]) == (pytest.approx(730), 2)
     assert not job.runs[0].exists()
     assert not list(tmp_path.rglob("hacked"))
 
 
 def test_bad_requests_are_all_named_and_nothing_is_written(tmp_path):
-    resources = dgda.Resources(
-        nodes=2, tasks=1, time="soon", partition="a\n#SBATCH --x", options=["mem"], launcher="'"
-    )
+    resources = dgda.Resources(nodes=2, tasks=1, time="soon", partition="a\n#SBATCH --x", options=["mem"], launcher="'")
     issues = issues_of(lambda: dgda.slurm(BACKUP, "nowhere.toml", resources=resources, out=tmp_path / "job"))
     assert [issue.file for issue in issues] == [
         "--tasks",
@@ -103,6 +82,4 @@ def test_slurms_forms_of_time(time, seconds):
 
 
 def test_the_ready_script_supervises_like_a_generated_one():
-    assert (ROOT / "dgda" / "cluster" / "supervise.sh").read_text() in (
-        ROOT / "slurm" / "plan.sbatch"
-    ).read_text()
+    assert (ROOT / "dgda" / "cluster" / "supervise.sh").read_text() in (ROOT / "slurm" / "plan.sbatch").read_text()

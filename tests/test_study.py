@@ -16,13 +16,7 @@ def study_of(tmp_path, text="", overrides=None, encoding="utf-8"):
 
 def test_an_override_is_toml_or_else_text():
     pairs = ["a.b=5e3", "a.c=ph", "a.d=[1, '007']", "a.e=true", "a.f=x=y"]
-    assert parse_overrides(pairs) == {
-        "a.b": 5000.0,
-        "a.c": "ph",
-        "a.d": [1, "007"],
-        "a.e": True,
-        "a.f": "x=y",
-    }
+    assert parse_overrides(pairs) == {"a.b": 5000.0, "a.c": "ph", "a.d": [1, "007"], "a.e": True, "a.f": "x=y"}
     assert [issue.field for issue in issues_of(lambda: parse_overrides(["a.b"]))] == ["a.b"]
 
 

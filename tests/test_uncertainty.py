@@ -16,10 +16,7 @@ def sampled(study="ieee69", samples=1000, **keys):
 
 
 def contents(scenarios):
-    return [
-        (s.name, s.p_factor.tolist(), s.q_factor.tolist(), s.price_factor.tolist(), s.outages)
-        for s in scenarios
-    ]
+    return [(s.name, s.p_factor.tolist(), s.q_factor.tolist(), s.price_factor.tolist(), s.outages) for s in scenarios]
 
 
 def test_samples_have_the_stated_distribution():
@@ -57,9 +54,7 @@ def test_hourly_noise_and_equipment_outages():
         ("substation", 1): 0,
         ("line", 3): 0.01,
     }.items():
-        assert np.mean([outage in s.outages for s in scenarios]) == pytest.approx(
-            rate, abs=3 * (rate / 1000) ** 0.5
-        )
+        assert np.mean([outage in s.outages for s in scenarios]) == pytest.approx(rate, abs=3 * (rate / 1000) ** 0.5)
 
 
 def test_density_weights_are_the_product_of_the_densities():
@@ -81,9 +76,7 @@ def test_reduction_follows_its_definition(seed, keep):
     distance = np.linalg.norm(points[:, None] - points, axis=2)
     kept = list(range(15))
     while len(kept) > keep:
-        kept.remove(
-            min(kept, key=lambda gone: probability @ distance[:, [k for k in kept if k != gone]].min(axis=1))
-        )
+        kept.remove(min(kept, key=lambda gone: probability @ distance[:, [k for k in kept if k != gone]].min(axis=1)))
     rows, weights = backward_reduction(points, probability, keep)
     assert rows.tolist() == kept
     assert weights == pytest.approx(np.bincount(distance[:, kept].argmin(axis=1), probability))
@@ -96,14 +89,10 @@ def test_twenty_scenarios_keep_lost_load_and_energy_cost(seed):
     assert problem.reduction.lost_load_mwh_per_day[1] == pytest.approx(
         problem.reduction.lost_load_mwh_per_day[0], rel=0.05
     )
-    assert problem.reduction.energy_cost_per_day[1] == pytest.approx(
-        problem.reduction.energy_cost_per_day[0], rel=0.02
-    )
+    assert problem.reduction.energy_cost_per_day[1] == pytest.approx(problem.reduction.energy_cost_per_day[0], rel=0.02)
 
 
-@pytest.mark.parametrize(
-    "more", [{}, {"hourly_load_std": 0.1, "hourly_price_std": 0.1, "substation_outage_rate": 0.5}]
-)
+@pytest.mark.parametrize("more", [{}, {"hourly_load_std": 0.1, "hourly_price_std": 0.1, "substation_outage_rate": 0.5}])
 def test_a_saved_set_reloads_exactly(tmp_path, more):
     overrides = {f"uncertainty.{key}": value for key, value in more.items()}
     path = dgda.scenarios(SMALL, out=tmp_path / "set.csv", overrides=overrides)
@@ -122,11 +111,7 @@ def test_a_hand_written_set(tmp_path):
         tmp_path, "scenario,probability,outages,load_factor,price_factor\ncalm,0.75\nstorm,0.25,N2 T1,1.2,2"
     ).scenarios
     assert (calm.probability, calm.outages, calm.p_factor.max(), calm.price_factor.max()) == (0.75, (), 1, 1)
-    assert (storm.outages, storm.q_factor.min(), storm.price_factor.min()) == (
-        (("line", 1), ("line", 7)),
-        1.2,
-        2,
-    )
+    assert (storm.outages, storm.q_factor.min(), storm.price_factor.min()) == ((("line", 1), ("line", 7)), 1.2, 2)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +125,6 @@ def test_a_hand_written_set(tmp_path):
     ],
 )
 def test_a_faulty_set_is_named(tmp_path, rows, field):
-    assert [
-        issue.field for issue in issues_of(lambda: by_hand(tmp_path, "scenario,probability,outages\n" + rows))
-    ] == [field]
+    assert [issue.field for issue in issues_of(lambda: by_hand(tmp_path, "scenario,probability,outages\n" + rows))] == [
+        field
+    ]

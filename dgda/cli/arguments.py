@@ -48,27 +48,17 @@ def build_parser() -> argparse.ArgumentParser:
     slurm.add_argument("studies", nargs="*", metavar="STUDY", help=f"{study}; several make a job array")
     for sub in (plan, evaluate, scenarios, export, slurm):
         sub.add_argument(
-            "--set",
-            action="append",
-            default=[],
-            metavar="section.key=VALUE",
-            help="change one key; repeatable",
+            "--set", action="append", default=[], metavar="section.key=VALUE", help="change one key; repeatable"
         )
     for sub in (plan, slurm):
-        sub.add_argument(
-            "--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method"
-        )
+        sub.add_argument("--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method")
     for sub in (plan, evaluate, slurm):
         sub.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
         sub.add_argument("--details", action="store_true", help="also write every hour of every scenario")
     for sub in (plan, evaluate):
         sub.add_argument("--ranks", type=_ranks, metavar="N", help='start N MPI ranks; "all" is one a core')
-    plan.add_argument(
-        "--resume", action="store_true", help="go on from the checkpoint in --out, if there is one"
-    )
-    evaluate.add_argument(
-        "--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none"
-    )
+    plan.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out, if there is one")
+    evaluate.add_argument("--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none")
     scenarios.add_argument("--out", required=True, metavar="PATH", help="the CSV file to write")
     export.add_argument("--out", required=True, metavar="FILE.mps", help="the MPS file to write")
     inspect.add_argument("network", metavar="NETWORK", help="a built-in name or a folder of CSV tables")
@@ -84,19 +74,8 @@ def _add_resources(slurm: argparse.ArgumentParser) -> None:
     add("--time", default=usual.time, help="the wall time of one attempt (default: %(default)s)")
     add("--partition")
     add("--account")
-    add(
-        "--module",
-        dest="modules",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a module to load; repeatable",
-    )
-    add(
-        "--launcher",
-        default=usual.launcher,
-        help='what starts the ranks, such as mpiexec (default: "%(default)s")',
-    )
+    add("--module", dest="modules", action="append", default=[], metavar="NAME", help="a module to load; repeatable")
+    add("--launcher", default=usual.launcher, help='what starts the ranks, such as mpiexec (default: "%(default)s")')
     add(
         "--option",
         dest="options",

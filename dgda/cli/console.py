@@ -20,12 +20,7 @@ class Console(logging.Handler):
         # A closed pipe or a full disk behind standard error must not end the run.
         with contextlib.suppress(OSError):
             if self._on_terminal and getattr(record, "progress", False):
-                print(
-                    f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K",
-                    end="",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                print(f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
                 self._line_is_open = True
             else:
                 self.end_line()

@@ -62,11 +62,7 @@ def _slurm(args: Namespace) -> str:
     resources = dgda.Resources(**{field.name: getattr(args, field.name) for field in fields(dgda.Resources)})
     choices = {key: getattr(args, key) for key in ("out", "method", "details", "submit")}
     job = dgda.slurm(*args.studies, resources=resources, overrides=parse_overrides(args.set), **choices)
-    state = (
-        f"Submitted as job {job.job_id}"
-        if job.job_id
-        else f"Submit it with: sbatch {shlex.quote(str(job.script))}"
-    )
+    state = f"Submitted as job {job.job_id}" if job.job_id else f"Submit it with: sbatch {shlex.quote(str(job.script))}"
     return "\n".join([f"Wrote {job.script}", state, *(f"Results will be in {run}" for run in job.runs)])
 
 

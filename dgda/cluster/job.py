@@ -39,9 +39,7 @@ def make_job(
         _check_folder(out)
     if submit and not shutil.which("sbatch"):
         issues.append(
-            InputIssue(
-                "--submit", "", "", "sbatch was not found", "Run this on the cluster, or leave --submit out."
-            )
+            InputIssue("--submit", "", "", "sbatch was not found", "Run this on the cluster, or leave --submit out.")
         )
     problems = []
     for study in studies:
@@ -57,9 +55,7 @@ def make_job(
     with replacing(folder / _SCRIPT) as partial:
         partial.write_text(batch_script(resources, folder, names, details), encoding="utf-8")
     return SlurmJob(
-        folder / _SCRIPT,
-        tuple(folder / name for name in names),
-        _submit(folder / _SCRIPT) if submit else None,
+        folder / _SCRIPT, tuple(folder / name for name in names), _submit(folder / _SCRIPT) if submit else None
     )
 
 
@@ -67,15 +63,11 @@ def _check_folder(out: Path | None) -> None:
     place = out or Path("runs")
     if re.search(r'["\\\n\r]', str(place.absolute())):
         raise refuse(
-            place,
-            "has a quote, backslash or line break in its path",
-            "Choose another --out; sbatch cannot take these.",
+            place, "has a quote, backslash or line break in its path", "Choose another --out; sbatch cannot take these."
         )
     check_writable(place)
     if out and out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise refuse(
-            out, "already exists", f"Choose a new --out. To go on with a job, submit its {_SCRIPT} again."
-        )
+        raise refuse(out, "already exists", f"Choose a new --out. To go on with a job, submit its {_SCRIPT} again.")
 
 
 def _names(studies: Sequence[str]) -> list[str]:

@@ -52,18 +52,14 @@ class Resources:
         if self.seconds < 180:
             # Slurm may send its warning a minute early, and the warning itself needs a minute.
             yield issue(
-                "--time",
-                f"{self.time!r} is not a time of 3 minutes or more",
-                "Write minutes, HH:MM:SS or DAYS-HH:MM.",
+                "--time", f"{self.time!r} is not a time of 3 minutes or more", "Write minutes, HH:MM:SS or DAYS-HH:MM."
             )
         for flag, value in (("--partition", self.partition), ("--account", self.account)):
             if value is not None and not _WORD.fullmatch(value):
                 yield issue(flag, f"{value!r} is not a plain name", "Leave out spaces and quotes.")
         for option in self.options:
             if not _OPTION.fullmatch(option):
-                yield issue(
-                    "--option", f"{option!r} is not one sbatch option", "Write it like --option=--mem=8G."
-                )
+                yield issue("--option", f"{option!r} is not one sbatch option", "Write it like --option=--mem=8G.")
         try:
             shlex.split(self.launcher)[0]
         except (ValueError, IndexError):
@@ -89,9 +85,7 @@ def batch_script(resources: Resources, folder: Path, names: Sequence[str], detai
     ]
     launcher = shlex.split(resources.launcher)
     count = "" if Path(launcher[0]).name == "srun" else ' -n "$SLURM_NTASKS"'
-    plan = (
-        f'{shlex.quote(sys.executable)} -P -m dgda plan "studies/$name/study.toml" --out "./$name" --resume'
-    )
+    plan = f'{shlex.quote(sys.executable)} -P -m dgda plan "studies/$name/study.toml" --out "./$name" --resume'
     lines = [
         "#!/bin/bash -l" if resources.modules else "#!/bin/bash",  # `module` is defined by the login profile
         *(f"#SBATCH {directive}" for directive in directives),

@@ -19,9 +19,7 @@ def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteMode
     return m
 
 
-def relaxed_scenario_model(
-    structure: Structure, scenario: Scenario, likely_flows_pu: Complexes
-) -> pyo.ConcreteModel:
+def relaxed_scenario_model(structure: Structure, scenario: Scenario, likely_flows_pu: Complexes) -> pyo.ConcreteModel:
     """The day with fractional switches and hours merged into blocks, which can only lower its cost.
 
     It has few tangents, most of them near `likely_flows_pu`, which is by line and block.
@@ -36,9 +34,7 @@ def relaxed_scenario_model(
 
 def _day(structure: Structure, scenario: Scenario, relaxed: bool) -> pyo.ConcreteModel:
     day = Day(structure.problem, scenario)
-    m = _switched(
-        structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed
-    )
+    m = _switched(structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed)
     devices.constraint_budgets(m, structure.problem)
     m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
     return m
@@ -131,12 +127,8 @@ def _skeleton(structure: Structure, data: Data) -> pyo.ConcreteModel:
     m.signs = pyo.Set(initialize=[1, -1])
     m.cones = []
     for name, array in data.items():
-        values = {
-            index if array.ndim > 1 else index[0]: float(value) for index, value in np.ndenumerate(array)
-        }
-        m.add_component(
-            name, pyo.Param(*map(range, array.shape), initialize=values, mutable=True, within=pyo.Reals)
-        )
+        values = {index if array.ndim > 1 else index[0]: float(value) for index, value in np.ndenumerate(array)}
+        m.add_component(name, pyo.Param(*map(range, array.shape), initialize=values, mutable=True, within=pyo.Reals))
     return m
 
 

@@ -38,9 +38,7 @@ class Structure:
         )
         self._most_device_pu = 0.0
         for spending, budget in zip(candidates.spending, candidates.budgets, strict=True):
-            if paid := [
-                (row.size_pu, cost) for row, cost in zip(candidates.rows, spending, strict=True) if cost
-            ]:
+            if paid := [(row.size_pu, cost) for row, cost in zip(candidates.rows, spending, strict=True) if cost]:
                 self._most_device_pu += budget * max(size / cost for size, cost in paid)
         self._most_device_pu += sum(row.size_pu for row in devices if not row.cost)
 

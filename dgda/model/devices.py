@@ -36,9 +36,7 @@ def constraint_budgets(m: pyo.ConcreteModel, problem: Problem) -> None:
     def budget_count(m: Any, kind: str) -> Any:
         """A budget for 7.6 generators buys 7. Whole plans gain nothing by this row, but fractional ones tighten."""
         costs = {c: candidates.rows[c].cost for c in _of_kind(problem, kind)}
-        most = int(
-            (np.cumsum(sorted(costs.values())) <= candidates.budgets[KINDS.index(kind)] * (1 + 1e-12)).sum()
-        )
+        most = int((np.cumsum(sorted(costs.values())) <= candidates.budgets[KINDS.index(kind)] * (1 + 1e-12)).sum())
         return sum(m.build[c] for c in costs) <= most if most < len(costs) else pyo.Constraint.Skip
 
 

@@ -100,13 +100,7 @@ def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
         return m.mid_v_sqr_pu[k, t] <= study.network.v_max_pu**2 * m.closed[k, t]
 
     m.cones += [
-        Cone(
-            "loss_tangents",
-            (square[k, t], flow[k, t], m.mid_v_sqr_pu[k, t]),
-            False,
-            abs(feeder.z_pu[k]),
-            reach[k],
-        )
+        Cone("loss_tangents", (square[k, t], flow[k, t], m.mid_v_sqr_pu[k, t]), False, abs(feeder.z_pu[k]), reach[k])
         for square, flow in ((m.p_current_sqr_pu, m.p_flow_pu), (m.q_current_sqr_pu, m.q_flow_pu))
         for k in m.lines
         for t in m.periods
@@ -157,11 +151,7 @@ def constraint_ratings(m: pyo.ConcreteModel, problem: Problem) -> None:
         for end in (0, 1)
         if np.isfinite(feeder.rating_pu[k])
     ] + [
-        Cone(
-            "source_rating",
-            (float(feeder.source_rating_pu[b]), m.source_p_pu[b, t], m.source_q_pu[b, t]),
-            True,
-        )
+        Cone("source_rating", (float(feeder.source_rating_pu[b]), m.source_p_pu[b, t], m.source_q_pu[b, t]), True)
         for b in m.sources
         for t in m.periods
         if np.isfinite(feeder.source_rating_pu[b])

@@ -130,9 +130,7 @@ class CompiledModel:
 
     def numbers(self, data: Data) -> Numbers:
         parameters = np.concatenate([*(data[name].ravel() for name in self._names), [1.0]])
-        priced, offset, lows, highs, row_low, row_high, values = np.split(
-            self._polynomials(parameters), self._splits
-        )
+        priced, offset, lows, highs, row_low, row_high, values = np.split(self._polynomials(parameters), self._splits)
         cost, low, high = np.zeros(self.width), np.full(self.width, -np.inf), np.full(self.width, np.inf)
         cost[self._priced] = priced
         np.maximum.at(low, self._limited, lows)

@@ -28,9 +28,7 @@ def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
     def reliability(t: int) -> Any:
         return sum(float(problem.voll_per_mwh[b]) * m.demand_pu[b, t] * m.unserved[b, t] for b in m.buses)
 
-    m.investment_cost = pyo.Expression(
-        expr=sum(float(candidates.cost_per_day[c]) * m.build[c] for c in m.candidates)
-    )
+    m.investment_cost = pyo.Expression(expr=sum(float(candidates.cost_per_day[c]) * m.build[c] for c in m.candidates))
     m.operation_cost = pyo.Expression(expr=daily(operation))
     m.loss_cost = pyo.Expression(expr=daily(loss))
     m.reliability_cost = pyo.Expression(expr=daily(reliability))
@@ -41,11 +39,7 @@ def objective_waste(m: pyo.ConcreteModel, problem: Problem) -> Any:
     """A charge on the power that lines absorb, for hours in which overstating it would pay."""
     feeder = problem.feeder
     return sum(
-        feeder.base_mva
-        * m.hours[t]
-        * m.waste_per_mwh[t]
-        * abs(complex(feeder.z_pu[k]))
-        * current_sqr(m, k, t)
+        feeder.base_mva * m.hours[t] * m.waste_per_mwh[t] * abs(complex(feeder.z_pu[k])) * current_sqr(m, k, t)
         for k in m.lines
         for t in m.periods
     )

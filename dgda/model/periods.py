@@ -50,17 +50,13 @@ class Day:
             (self.price[h], np.angle(self.load[h]).round(9).tobytes(), (self.load[h] == 0).tobytes())
             for h in range(HOURS)
         ]
-        return self._periods(
-            block for hours in _grouped(range(HOURS), keys) for block in self._by_load(hours)
-        )
+        return self._periods(block for hours in _grouped(range(HOURS), keys) for block in self._by_load(hours))
 
     def sketch(self) -> list[Period]:
         """Hours of like price and load: few periods on any curve, for estimates that prove nothing."""
         step = _PRICE_SPREAD * np.abs(self.price).max() or 1.0
         levels = np.floor((self.price - self.price.min()) / step).tolist()
-        return self._periods(
-            block for hours in _grouped(range(HOURS), levels) for block in self._by_load(hours)
-        )
+        return self._periods(block for hours in _grouped(range(HOURS), levels) for block in self._by_load(hours))
 
     def _by_load(self, hours: list[int]) -> list[list[int]]:
         size = np.abs(self.load).sum(axis=1)
@@ -73,8 +69,7 @@ class Day:
 
     def _periods(self, groups: Iterable[list[int]]) -> list[Period]:
         return [
-            Period(tuple(hours), float(self.price[hours].mean()), self.load[hours].mean(axis=0))
-            for hours in groups
+            Period(tuple(hours), float(self.price[hours].mean()), self.load[hours].mean(axis=0)) for hours in groups
         ]
 
 

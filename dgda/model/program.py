@@ -66,11 +66,7 @@ class Program:
             self._typical = solution.start
 
     def solve(
-        self,
-        data: Data,
-        precision: Precision,
-        start: Start | None = None,
-        cutoff: float = np.inf,
+        self, data: Data, precision: Precision, start: Start | None = None, cutoff: float = np.inf
     ) -> Solution | None:
         """None if there is no solution, or none that costs less than `cutoff`. `data` also gives `build`."""
         model, highs, start = self.model, self._highs, start or self._typical
@@ -89,9 +85,7 @@ class Program:
             if not len(new_cones) or not rounds_left:
                 break
             low, starts, indices, entries = self._rows(new_cones, new_points)
-            highs.addRows(
-                len(low), low, np.full(len(low), np.inf), len(entries), starts[:-1], indices, entries
-            )
+            highs.addRows(len(low), low, np.full(len(low), np.inf), len(entries), starts[:-1], indices, entries)
             cones, points = np.concatenate([cones, new_cones]), np.concatenate([points, new_points])
         cost, slopes = highs.getObjectiveValue(), np.array(solution.col_dual)[first_stage]
         return Solution(cost, slopes, values, self._keep(cones, points, at_cones))

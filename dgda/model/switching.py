@@ -13,9 +13,7 @@ from dgda.problem import Problem
 
 def variable_switches(m: pyo.ConcreteModel) -> None:
     """A failed line is open. A line with no switch, or on no loop of what still works, stays as it is."""
-    m.closed = pyo.Var(
-        m.lines, m.periods, within=pyo.Binary, bounds=lambda m, k, t: (m.must_close[k], m.may_close[k])
-    )
+    m.closed = pyo.Var(m.lines, m.periods, within=pyo.Binary, bounds=lambda m, k, t: (m.must_close[k], m.may_close[k]))
 
 
 def constraint_ties(m: pyo.ConcreteModel, problem: Problem) -> None:
@@ -104,9 +102,7 @@ def constraint_reason_to_open(m: pyo.ConcreteModel, structure: Structure) -> Non
     @m.Constraint(lines, m.periods)
     def reason_to_open(m: Any, k: int, t: int) -> Any:
         crossing = ties[below[k][feeder.graph.ends[ties]].sum(axis=1) == 1].tolist()
-        return (
-            m.closed[k, t] + sum(m.closed[tie, t] for tie in crossing) + m.generators_below[k] >= m.line_up[k]
-        )
+        return m.closed[k, t] + sum(m.closed[tie, t] for tie in crossing) + m.generators_below[k] >= m.line_up[k]
 
 
 def constraint_no_voltage_rise(m: pyo.ConcreteModel, problem: Problem) -> None:
@@ -136,12 +132,8 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
     @m.Constraint(m.buses, m.periods)
     def count_aid(m: Any, b: int, t: int) -> Any:
         beside = feeder.graph.beside[b]
-        own = sum(m.available[c] * m.build[c] for c in holders[b]) + sum(
-            m.closed[k, t] for _, k in beside if ties[k]
-        )
-        return m.aid[b, t] == own + sum(
-            m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k
-        )
+        own = sum(m.available[c] * m.build[c] for c in holders[b]) + sum(m.closed[k, t] for _, k in beside if ties[k])
+        return m.aid[b, t] == own + sum(m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k)
 
     @m.Constraint(m.buses, m.periods)
     def pass_on_aid(m: Any, b: int, t: int) -> Any:

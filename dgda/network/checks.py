@@ -61,9 +61,7 @@ def _bad_lines(network: Network) -> Iterator[InputIssue]:
         ends = kv.get(line.from_bus, np.nan), kv.get(line.to_bus, np.nan)
         if abs(ends[0] - ends[1]) > 1e-6:
             remedy = "Correct kv, or refer the impedances to one voltage level."
-            yield InputIssue(
-                *place, "to_bus", f"joins {ends[0]:g} kV to {ends[1]:g} kV", remedy, (line.line,)
-            )
+            yield InputIssue(*place, "to_bus", f"joins {ends[0]:g} kV to {ends[1]:g} kV", remedy, (line.line,))
 
 
 def _not_radial(network: Network) -> Iterator[InputIssue]:
@@ -85,10 +83,6 @@ def _not_radial(network: Network) -> Iterator[InputIssue]:
 
 def _warn_of_idle_columns(network: Network) -> None:
     if idle := [b.bus for b in network.buses if not b.source and (b.v_pu or b.rating_kva)]:
-        log.warning(
-            "%s: v_pu and rating_kva apply to substations, not to: %s", network.buses_file, listed(idle)
-        )
+        log.warning("%s: v_pu and rating_kva apply to substations, not to: %s", network.buses_file, listed(idle))
     if stuck := [line.line for line in network.lines if line.status != "closed" and not line.switchable]:
-        log.warning(
-            "%s: these ties have no switch and can never close: %s", network.lines_file, listed(stuck)
-        )
+        log.warning("%s: these ties have no switch and can never close: %s", network.lines_file, listed(stuck))

@@ -36,14 +36,12 @@ class Feeder:
         self.load_pu: Complexes = (load_kva / self.base_kva).astype(complex)
         self.source = np.array([bus.source for bus in buses])
         self.source_v_pu = filled((bus.v_pu for bus in buses), 1.0)
-        self.source_rating_pu = (
-            filled((b.rating_kva if b.source else None for b in buses), np.inf) / self.base_kva
-        )
+        self.source_rating_pu = filled((b.rating_kva if b.source else None for b in buses), np.inf) / self.base_kva
 
         base_ohm = np.array([bus.kv for bus in buses])[self.graph.ends[:, 0]] ** 2 / self.base_mva
-        self.z_pu: Complexes = (
-            np.array([complex(line.r_ohm, line.x_ohm) for line in lines]) / base_ohm
-        ).astype(complex)
+        self.z_pu: Complexes = (np.array([complex(line.r_ohm, line.x_ohm) for line in lines]) / base_ohm).astype(
+            complex
+        )
         self.rating_pu = filled((line.rating_kva for line in lines), np.inf) / self.base_kva
         self.normally_closed = np.array([line.status == "closed" for line in lines])
         self.exists = np.array([line.status != "candidate" for line in lines])

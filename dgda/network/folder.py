@@ -63,9 +63,7 @@ def read_network(source: str | Path) -> Network:
             tables.append(read_table(folder / name, required, [c for c in columns if c not in _REQUIRED]))
     raise_if_any(issues)
     buses, lines = tables
-    network = Network(
-        tuple(map(_bus, buses.rows)), tuple(map(_line, lines.rows)), str(buses.path), str(lines.path)
-    )
+    network = Network(tuple(map(_bus, buses.rows)), tuple(map(_line, lines.rows)), str(buses.path), str(lines.path))
     raise_if_any([*buses.issues, *lines.issues, *check_network(network)])
     return network
 

@@ -80,9 +80,7 @@ def inspect_feeder(feeder: Feeder) -> Inspection:
     flow = power_flow(feeder, forest, feeder.load_pu, feeder.source_v_pu)
     if flow is None:
         problem = "the lines cannot carry the peak load: the voltage collapses"
-        raise refuse(
-            feeder.network.buses_file, problem, "Check that loads are in kW, kv in kV and lines in ohms."
-        )
+        raise refuse(feeder.network.buses_file, problem, "Check that loads are in kW, kv in kV and lines in ohms.")
     load_kva, lowest = feeder.load_pu.sum() * feeder.base_kva, int(np.abs(flow.v).argmin())
     return Inspection(
         buses=len(feeder.bus_ids),

@@ -28,9 +28,7 @@ class Graph:
     @classmethod
     def of(cls, network: Network) -> Graph:
         index = {bus.bus: b for b, bus in enumerate(network.buses)}
-        return cls(
-            len(index), np.array([(index[line.from_bus], index[line.to_bus]) for line in network.lines])
-        )
+        return cls(len(index), np.array([(index[line.from_bus], index[line.to_bus]) for line in network.lines]))
 
     def forest(self, closed: Bools, sources: Iterable[int], island_roots: Iterable[int] = ()) -> Forest:
         """Span the closed lines: from every source, then from `island_roots`, then from any bus left.
@@ -91,9 +89,7 @@ class Forest:
         first, lines = np.argsort(order), np.array(via)
         in_tree = np.zeros(len(graph.ends), dtype=bool)
         in_tree[lines[lines >= 0]] = True
-        return cls(
-            graph, np.array(order), np.array(parent), lines, np.array(root), first, first + size, in_tree
-        )
+        return cls(graph, np.array(order), np.array(parent), lines, np.array(root), first, first + size, in_tree)
 
     def below(self, values: Values) -> Values:
         """For each bus, the sum of `values` (buses on the first axis) over it and all that it feeds."""

@@ -50,12 +50,7 @@ class Dispatcher:
     """Operating points for one plan in one scenario."""
 
     def __init__(
-        self,
-        program: Program,
-        conditions: Conditions,
-        plan: Plan,
-        precision: Precision,
-        check: Callable[[], None],
+        self, program: Program, conditions: Conditions, plan: Plan, precision: Precision, check: Callable[[], None]
     ) -> None:
         """`check` is called before each solve, and may raise to end the work."""
         self.problem = problem = conditions.structure.problem
@@ -110,9 +105,7 @@ class Dispatcher:
         """With no device to set, serving all is best if it breaks no limit and shedding would not pay."""
         problem, load = self.problem, period.load_pu
         nothing = np.zeros(len(self._built), dtype=complex)
-        point = self._confirm(
-            closed, period, live, (~live).astype(float), nothing, problem.feeder.source_v_pu
-        )
+        point = self._confirm(closed, period, live, (~live).astype(float), nothing, problem.feeder.source_v_pu)
         if point is None:
             return None
         flow = point.flow
@@ -175,9 +168,7 @@ class Dispatcher:
                 live[members], unserved[members] = False, 1
                 output[[c for c in self._devices if members[rows[c].place]]] = 0
             else:
-                slacks.append(
-                    max((c for c in self._holders if members[rows[c].place]), key=lambda c: output[c].real)
-                )
+                slacks.append(max((c for c in self._holders if members[rows[c].place]), key=lambda c: output[c].real))
                 if members.sum() == 1:
                     v_set[root] = np.clip(1, limits.v_min_pu, limits.v_max_pu)
         if any(forest.via[rows[c].place] >= 0 for c in slacks):
@@ -197,10 +188,7 @@ class Dispatcher:
             (live & ((v < limits.v_min_pu - slack_pu / 4) | (v > limits.v_max_pu + slack_pu / 4))).any()
             or (carried > rating * overrun + slack_pu).any()
             or (not limits.export and (bought < -slack_pu).any())
-            or any(
-                abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu
-                for c in slacks
-            )
+            or any(abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu for c in slacks)
         ):
             return None
         at_limit = (
@@ -217,8 +205,7 @@ class Dispatcher:
             unserved * period.load_pu.real > 1e-9,
             output,
             flow,
-            operation=mva
-            * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
+            operation=mva * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
             loss=mva * problem.study.economics.loss_penalty * price * flow.loss.sum(),
             reliability=mva * (problem.voll_per_mwh * np.maximum(period.load_pu.real, 0) * unserved).sum(),
             constrained=bool((at_limit & live).any() or backed_off),

@@ -94,11 +94,7 @@ def _exchanges(
             allowed = dispatcher.movable[lines] & (operations[lines] + operations[tie] <= spare)
             if allowed.any():
                 moved = current[side[allowed]]
-                yield (
-                    tie,
-                    lines[allowed],
-                    resistance * np.abs(moved) ** 2 - 2 * sign * (moved.conj() * drop).real,
-                )
+                yield (tie, lines[allowed], resistance * np.abs(moved) ** 2 - 2 * sign * (moved.conj() * drop).real)
 
 
 def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Bools:
@@ -131,9 +127,7 @@ def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[
         ]
     if dispatcher.island_roots:
         holders = forest.below(np.bincount(dispatcher.island_roots, minlength=len(drawn)))
-        splits = [
-            b for b in np.flatnonzero((holders > 0) & (forest.via >= 0)) if dispatcher.movable[forest.via[b]]
-        ]
+        splits = [b for b in np.flatnonzero((holders > 0) & (forest.via >= 0)) if dispatcher.movable[forest.via[b]]]
         size = np.abs(forest.below(drawn))
         for rank, b in enumerate(sorted(splits, key=size.__getitem__)):
             if spare > 0 or not normal[forest.via[b]]:

@@ -42,12 +42,9 @@ def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRec
         operation=sum(point.operation for point in points),
         loss=sum(point.loss for point in points),
         reliability=sum(point.reliability for point in points),
-        shed_mwh=mva
-        * sum((np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved).sum() for hour in hours),
+        shed_mwh=mva * sum((np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved).sum() for hour in hours),
         loss_mwh=mva * sum(point.flow.loss.sum() for point in points),
-        voltage_deviation_pu=max(
-            np.abs(np.abs(point.flow.v[point.live]) - 1).max(initial=0) for point in points
-        ),
+        voltage_deviation_pu=max(np.abs(np.abs(point.flow.v[point.live]) - 1).max(initial=0) for point in points),
         buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
         lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
     )

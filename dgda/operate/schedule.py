@@ -39,20 +39,14 @@ def operate_day(dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequen
     return [Hour(periods[t], point) for t, point in zip(of_hour, points, strict=True)]
 
 
-def _each_on_its_own(
-    dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequence[Bools]
-) -> list[Point]:
+def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequence[Bools]) -> list[Point]:
     """From the dearest, heaviest period down, each starting from the switches of the one before."""
-    order = sorted(
-        range(len(periods)), key=lambda t: (-periods[t].price_per_mwh, -np.abs(periods[t].load_pu).sum())
-    )
+    order = sorted(range(len(periods)), key=lambda t: (-periods[t].price_per_mwh, -np.abs(periods[t].load_pu).sum()))
     closed = restored(dispatcher, periods[order[0]])
     best: dict[int, Point] = {}
     searched = None  # the last period in which single moves were tried
     for t in order:
-        point = dispatcher.point(closed, periods[t]) or dispatcher.point(
-            dispatcher.conditions.normal, periods[t]
-        )
+        point = dispatcher.point(closed, periods[t]) or dispatcher.point(dispatcher.conditions.normal, periods[t])
         if point is None:
             raise SolveError(f"no operating point holds in hour {periods[t].hours[0] + 1}")
         if searched is not None and _alike(periods[searched], periods[t]):
@@ -72,17 +66,11 @@ def _alike(a: Period, b: Period) -> bool:
 
 
 def _within_limit(
-    dispatcher: Dispatcher,
-    periods: Sequence[Period],
-    of_hour: Ints,
-    best: Sequence[Point],
-    hints: Sequence[Bools],
+    dispatcher: Dispatcher, periods: Sequence[Period], of_hour: Ints, best: Sequence[Point], hints: Sequence[Bools]
 ) -> list[Point]:
     """Choose among the states found. Costs start as estimates from losses and are made exact as they are chosen."""
     problem, normal = dispatcher.problem, dispatcher.conditions.normal
-    pool = list(
-        {state.tobytes(): state for state in (normal, *(point.closed for point in best), *hints)}.values()
-    )
+    pool = list({state.tobytes(): state for state in (normal, *(point.closed for point in best), *hints)}.values())
     position = {state.tobytes(): s for s, state in enumerate(pool)}
     own = [position[point.closed.tobytes()] for point in best]
     known: dict[tuple[int, int], Point | None] = {(s, t): best[t] for t, s in enumerate(own)}
@@ -96,9 +84,7 @@ def _within_limit(
     steps = np.array([[(a != b).sum() for b in pool] for a in pool])
     for rounds in itertools.count():
         if rounds == _MOST_ROUNDS:
-            cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = (
-                _LAST_RESORT
-            )
+            cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = _LAST_RESORT
         chosen = cheapest_sequence(cost[:, of_hour], steps, problem.study.switching.max_operations)
         pairs = list(zip(chosen, of_hour.tolist(), strict=True))
         if all(pair in known for pair in pairs):

@@ -16,9 +16,7 @@ from dgda.tables import as_text
 from dgda.uncertainty.scenarios import Scenario
 
 
-def _table(
-    scenario: Scenario, kind: str, ids: Sequence[str], columns: Sequence[str], values: Floats
-) -> pd.DataFrame:
+def _table(scenario: Scenario, kind: str, ids: Sequence[str], columns: Sequence[str], values: Floats) -> pd.DataFrame:
     keys = {
         "scenario": as_text(scenario.name),
         "hour": np.repeat(np.arange(1, HOURS + 1), len(ids)),

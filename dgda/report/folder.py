@@ -46,9 +46,7 @@ class RunFolder:
         if not out.is_dir():
             raise refuse(out, "is a file", "Give --out a folder.")
         if any(out.iterdir()) and not (out / LOG).exists():
-            raise refuse(
-                out, "holds files that are not a dgda run", "Choose a new or empty folder for --out."
-            )
+            raise refuse(out, "holds files that are not a dgda run", "Choose a new or empty folder for --out.")
         holds_run = any(path.name != LOG and not path.name.startswith(".partial-") for path in out.iterdir())
         if holds_run and not overwrite and not (resume and (out / CHECKPOINT).exists()):
             way_on = ", --resume it" if (out / CHECKPOINT).exists() else ""
@@ -106,9 +104,7 @@ class RunFolder:
                     file.replace(self.path / file.relative_to(staging))
         except OSError as error:
             found = "\n".join(what_to_build(result.best)) if result.best else "No plan was found"
-            raise SolveError(
-                f"the results could not be written to {self.path} ({error.strerror}).\n{found}"
-            ) from error
+            raise SolveError(f"the results could not be written to {self.path} ({error.strerror}).\n{found}") from error
 
 
 def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
@@ -134,9 +130,7 @@ def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[
 def _outcome_json(outcome: Outcome | None) -> dict[str, object]:
     if outcome is None:
         return dict.fromkeys(Outcome.__dataclass_fields__)
-    return asdict(outcome) | {
-        "cost_per_day": asdict(outcome.cost_per_day) | {"total": outcome.cost_per_day.total}
-    }
+    return asdict(outcome) | {"cost_per_day": asdict(outcome.cost_per_day) | {"total": outcome.cost_per_day.total}}
 
 
 def _as_json(problem: Problem, result: Result) -> dict[str, object]:

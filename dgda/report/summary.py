@@ -62,9 +62,7 @@ def summary(result: Result) -> str:
             f"The plan {'saves' if saving >= 0 else 'loses'} ${abs(saving):,.2f} a day against building nothing."
         )
     if result.lower_bound is not None:
-        lines.append(
-            f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {_shown(result.gap, '.2%')}."
-        )
+        lines.append(f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {_shown(result.gap, '.2%')}.")
     elif result.method != "evaluate":
         lines.append("No lower bound was proven.")
     return "\n".join(

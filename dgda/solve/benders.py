@@ -14,11 +14,7 @@ from dgda.solve.search import Search
 
 # Each level of cuts is dearer and tighter, and is used once the one before has nothing left to
 # give. The number is the widest gap at which the little that it adds could still matter.
-_LEVELS = (
-    (ROUGH, Day.blocks, math.inf),
-    (FAIR, Day.distinct, math.inf),
-    (EXACT, Day.distinct, 1e-3),
-)
+_LEVELS = ((ROUGH, Day.blocks, math.inf), (FAIR, Day.distinct, math.inf), (EXACT, Day.distinct, 1e-3))
 _WORTHWHILE = 0.05  # the share of the gap that further cuts must be able to close
 _PATIENCE = 5  # iterations in which they must do so
 _SEARCH_AFTER = 4  # iterations at most, or sooner if the relaxation has settled

@@ -85,9 +85,7 @@ def _changes(path: Path, then: dict[str, Any], now: dict[str, Any]) -> list[Inpu
     }
     remedy = "Resume with the same study and --set values, or choose another --out."
     return [
-        InputIssue(
-            str(path), "", key, by_content.get(key, f"was {value!r} and is now {now.get(key)!r}"), remedy
-        )
+        InputIssue(str(path), "", key, by_content.get(key, f"was {value!r} and is now {now.get(key)!r}"), remedy)
         for key, value in then.items()
         if now.get(key) != value
     ]

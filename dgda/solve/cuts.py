@@ -89,9 +89,7 @@ def add_cut(m: pyo.ConcreteModel, group: int, cut: Cut) -> None:
 
 def _dot(factors: Floats, build: pyo.Var) -> Any:
     used = np.flatnonzero(np.abs(factors) > 1e-9).tolist()  # HiGHS drops smaller entries itself
-    return LinearExpression(
-        constant=0, linear_coefs=factors[used].tolist(), linear_vars=[build[c] for c in used]
-    )
+    return LinearExpression(constant=0, linear_coefs=factors[used].tolist(), linear_vars=[build[c] for c in used])
 
 
 def built_in(m: pyo.ConcreteModel) -> Floats:

@@ -34,14 +34,10 @@ _OPTIONS = {
 class Hedge(sppy.EvenRanks, sppy.PH):
     """mpi-sppy keeps W, x̄ and the proximal terms. Solving is ours, since its own trusts a failed solve's old bound."""
 
-    def __init__(
-        self, worker: Worker, layout: Layout, parts: Mapping[int, CutModel | Bundle], comm: Any
-    ) -> None:
+    def __init__(self, worker: Worker, layout: Layout, parts: Mapping[int, CutModel | Bundle], comm: Any) -> None:
         def create(name: str) -> pyo.ConcreteModel:
             part, group = parts[sppy.number(name)], layout.groups[sppy.number(name)]
-            sppy.declare_first_stage(
-                part.model, math.fsum(worker.problem.probabilities[group]), part.first_stage
-            )
+            sppy.declare_first_stage(part.model, math.fsum(worker.problem.probabilities[group]), part.first_stage)
             return part.model
 
         super().__init__(dict(_OPTIONS), sppy.names(len(layout.groups)), create, mpicomm=comm)
@@ -61,9 +57,7 @@ class Hedge(sppy.EvenRanks, sppy.PH):
     def get(self, name: str) -> dict[int, Floats]:
         entries = range(len(self.layout.kept))
         return {
-            sppy.number(label): np.array(
-                [model._mpisppy_model.component(name)["ROOT", c].value for c in entries]
-            )
+            sppy.number(label): np.array([model._mpisppy_model.component(name)["ROOT", c].value for c in entries])
             for label, model in self.local_scenarios.items()
         }
 

@@ -26,13 +26,9 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
     host = this_host()
     rows = Sizing(problem, [range(len(problem.scenarios))], [host]).rows("exact")
     if rows * _BYTES_PER_ROW > host.memory_bytes:
-        raise refuse(
-            "export", f"{rows:,} rows do not fit in this machine's memory", "Lower uncertainty.keep."
-        )
+        raise refuse("export", f"{rows:,} rows do not fit in this machine's memory", "Lower uncertainty.keep.")
     highs, structure, count = quiet_highs(), Structure(problem), len(problem.candidates)
-    compiled: dict[
-        int, CompiledModel
-    ] = {}  # by the number of periods, the only way in which days differ in shape
+    compiled: dict[int, CompiledModel] = {}  # by the number of periods, the only way in which days differ in shape
     names = [
         re.sub(r"[^\w.-]", "_", f"build_{c}_{row.kind}_{row.location}", flags=re.ASCII)
         for c, row in enumerate(problem.candidates.rows)

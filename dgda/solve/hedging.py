@@ -35,22 +35,16 @@ class Hedging:
     def __init__(self, run: Run, search: Search, layout: Layout, weights: Floats, ceiling: float) -> None:
         self.run, self.search, self.layout, self.ceiling = run, search, layout, ceiling
         problem, settings = run.problem, run.settings
-        self.spokes = (
-            wants_spokes(run.team.size, len(layout.groups)) if settings.spokes is None else settings.spokes
-        )
+        self.spokes = wants_spokes(run.team.size, len(layout.groups)) if settings.spokes is None else settings.spokes
         self.probability = np.array([math.fsum(problem.probabilities[group]) for group in layout.groups])
         count = len(problem.candidates)
         self.state = run.progress.consensus = run.progress.consensus or Consensus(
             weights, np.zeros(count), np.zeros(count), 0
         )
         weighted = problem.probabilities[:, None] * self.state.weights[:, layout.kept]
-        self.weights = (
-            np.array([weighted[group].sum(axis=0) for group in layout.groups]) / self.probability[:, None]
-        )
+        self.weights = np.array([weighted[group].sum(axis=0) for group in layout.groups]) / self.probability[:, None]
         # Cost-based rho (Watson and Woodruff, 2011); a free candidate still needs a pull.
-        self._rho = np.maximum(
-            problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6
-        )
+        self._rho = np.maximum(problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6)
         self._gap, self._bound = settings.gap / 2, -math.inf
         self._plans: list[Plan] = []  # waiting for the incumbent search
 
@@ -126,9 +120,7 @@ class Hedging:
         plans = [plan for plan in dict.fromkeys(self._plans) if self.search.is_open(plan)]
         replies = self._round(hub=(self._rho_now(), fixed), bound=True, weights=self.weights, plans=plans)
         for plan in plans:
-            self.search.enter(
-                plan, [replies.estimates[plan, s] for s in range(len(self.run.problem.scenarios))]
-            )
+            self.search.enter(plan, [replies.estimates[plan, s] for s in range(len(self.run.problem.scenarios))])
         self._plans = []
         return replies.hub, True
 
@@ -150,37 +142,26 @@ class Hedging:
         choices = [built for g in range(len(layout.groups)) if (built := verdicts[g].built) is not None]
         if len(choices) < len(layout.groups):
             raise Stop
-        by_group = {
-            g: w for part in run.team.call(cylinders.average, self._rho_now()) for g, w in part.items()
-        }
+        by_group = {g: w for part in run.team.call(cylinders.average, self._rho_now()) for g, w in part.items()}
         before, self.weights = self.weights, np.array([by_group[g] for g in range(len(layout.groups))])
         for group, weights in zip(layout.groups, self.weights, strict=True):
             state.weights[np.ix_(np.array(group), layout.kept)] = weights
         built = np.zeros((len(choices), len(state.mean)))
         built[:, layout.kept] = choices
         mean, alike = self.probability @ built, (built == built[0]).all(axis=0)
-        state.agreed_for = np.where(
-            alike, np.where(np.abs(mean - state.mean) < 0.5, state.agreed_for, 0) + 1, 0
-        )
+        state.agreed_for = np.where(alike, np.where(np.abs(mean - state.mean) < 0.5, state.agreed_for, 0) + 1, 0)
         state.mean, state.rounds = mean, state.rounds + 1
 
         candidates = run.problem.candidates
-        self._plans += [
-            candidates.rounded(mean),
-            candidates.rounded(mean, 0.2),
-            _commonest(built, self.probability),
-        ]
+        self._plans += [candidates.rounded(mean), candidates.rounded(mean, 0.2), _commonest(built, self.probability)]
         # A rare, dear fault barely moves the mean, so each round also tries one subproblem's own plan, the dearest first.
         own_cost = [verdicts[g].bound - before[g] @ choices[g] for g in range(len(choices))]
         self._plans.append(
-            candidates.rounded(
-                built[np.argsort(own_cost, kind="stable")[-1 - (state.rounds - 1) % len(built)]]
-            )
+            candidates.rounded(built[np.argsort(own_cost, kind="stable")[-1 - (state.rounds - 1) % len(built)]])
         )
         if alike.all() and layout.form == "exact":
             run.cost(
-                candidates.rounded(mean),
-                {s: states for v in verdicts.values() for s, states in v.switches.items()},
+                candidates.rounded(mean), {s: states for v in verdicts.values() for s, states in v.switches.items()}
             )
         return bool(alike.all())
 

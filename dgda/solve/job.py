@@ -24,9 +24,7 @@ from dgda.solve.team import Team
 from dgda.solve.worker import Worker
 
 _METHODS = {"benders": solve_benders, "ph": solve_by_hedging, "ef": solve_by_hedging}
-_PLAN_PER_NOTHING = (
-    4.0  # how much longer a plan takes to cost than building nothing, until a search knows better
-)
+_PLAN_PER_NOTHING = 4.0  # how much longer a plan takes to cost than building nothing, until a search knows better
 _CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
@@ -37,9 +35,7 @@ def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
     if size == 1 and started > 1:
         problem = f"{started} tasks were started but MPI joins only 1, so each would run the whole job alone"
         remedy = "Use the mpiexec of the MPI that mpi4py loads, or srun with --mpi=pmi2 or --mpi=pmix."
-        raise refuse(
-            "MPI", problem, remedy if sppy.MPI.haveMPI else 'Load an MPI, or install the "mpich" extra.'
-        )
+        raise refuse("MPI", problem, remedy if sppy.MPI.haveMPI else 'Load an MPI, or install the "mpich" extra.')
     if ranks not in (None, size):
         raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
     # A copy keeps dgda's messages apart from those of a program that calls it.
@@ -60,14 +56,10 @@ def _execute(job: Job, team: Team) -> Result:
     method = problem.study.solve.method if job.plan is None else "evaluate"
     clock.start(time.time() - job.request.started, problem.study.solve.time_limit_s)
     with folder.open():
-        folder.say(
-            f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}"
-        )
+        folder.say(f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}")
         team.load(problem)
         if job.progress.history:
-            folder.say(
-                f"Resuming from the checkpoint, after {job.progress.history[-1].seconds:.1f} s of earlier work."
-            )
+            folder.say(f"Resuming from the checkpoint, after {job.progress.history[-1].seconds:.1f} s of earlier work.")
         keeper = _Keeper(job)
         run = Run(problem, team, job.progress, job.request.details, keeper.on_step)
         with sppy.quiet():
@@ -105,10 +97,7 @@ class _Keeper:
                 checkpoint.save(folder.path / CHECKPOINT, self.job.progress, self._study)
             except OSError as error:
                 if not self._warned:
-                    folder.say(
-                        f"No checkpoint could be written ({error.strerror}); the run goes on.",
-                        logging.WARNING,
-                    )
+                    folder.say(f"No checkpoint could be written ({error.strerror}); the run goes on.", logging.WARNING)
                 self._warned = True
             self.due_at = began + (time.monotonic() - began) / _CHECKPOINT_SHARE
         folder.say(progress_line(step), progress=True)

@@ -43,9 +43,7 @@ def _find_mpiexec() -> str:
     mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
     if mpiexec is None:
         raise refuse(
-            "--ranks",
-            "needs MPI, and none was found",
-            'Install the "mpich" extra, or load the machine\'s MPI.',
+            "--ranks", "needs MPI, and none was found", 'Install the "mpich" extra, or load the machine\'s MPI.'
         )
     return mpiexec
 
@@ -78,11 +76,7 @@ def _spawn(request: Request, ranks: int) -> Result:
         ]
         # In a session of its own, since some launchers answer Ctrl-C by killing their ranks outright.
         with subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=defaults | inherited,
-            start_new_session=True,
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=defaults | inherited, start_new_session=True
         ) as launcher:
             assert launcher.stdin and launcher.stdout
             orders = launcher.stdin.fileno()

@@ -54,9 +54,7 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
     if problem.reduction:
         log.info("%s", problem.reduction)
         notes.append(str(problem.reduction))
-    return Job(
-        request, problem, plan, RunFolder.create(request.out, Path(request.study).stem, notes), progress
-    )
+    return Job(request, problem, plan, RunFolder.create(request.out, Path(request.study).stem, notes), progress)
 
 
 def _progress(request: Request, problem: Problem) -> Progress:
@@ -76,11 +74,7 @@ def _unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> 
         return
     if settings.spokes and len(hosts) < 3:
         yield InputIssue(
-            file,
-            "",
-            "solve.spokes",
-            "a hub and two spokes need 3 ranks",
-            "Give more ranks, or leave the key out.",
+            file, "", "solve.spokes", "a hub and two spokes need 3 ranks", "Give more ranks, or leave the key out."
         )
     if problem.scenarios:
         sizing = Sizing(problem, groups_of(problem, len(hosts)), hosts)
@@ -97,9 +91,7 @@ def _warn_of_idle_keys(problem: Problem) -> None:
                 log.warning("solve.%s does nothing here: it belongs to the methods ph and ef.", key)
     validation = problem.study.validation
     if validation.samples and validation.model_fields_set:
-        log.warning(
-            "validation.samples does nothing yet: this version does not check plans on fresh scenarios."
-        )
+        log.warning("validation.samples does nothing yet: this version does not check plans on fresh scenarios.")
 
 
 @contextmanager

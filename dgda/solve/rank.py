@@ -44,9 +44,7 @@ def main(mailbox: Path, level: int) -> None:
     try:
         # The file may be on rank 0's machine alone, and only rank 0 needs the request.
         last_word = run_here(
-            pickle.loads(mailbox.read_bytes()) if leads else Request("", {}, None, None, False, False),
-            None,
-            clock,
+            pickle.loads(mailbox.read_bytes()) if leads else Request("", {}, None, None, False, False), None, clock
         )
     except Exception as error:
         if leads:

@@ -49,9 +49,7 @@ class Relaxation:
             raise Stop
         duals, reduced = answer.loader.get_duals(), answer.loader.get_reduced_costs()
         weights = np.array([duals[row] for row in m.cuts.values()]).reshape(self.cuts.intercepts.shape)
-        return Fractional(
-            answer.bound, built_in(m), weights, np.array([reduced.get(v, 0.0) for v in m.build.values()])
-        )
+        return Fractional(answer.bound, built_in(m), weights, np.array([reduced.get(v, 0.0) for v in m.build.values()]))
 
     def converge_fractional(self) -> None:
         """Cut with fractional investments, stabilised in-out (Ben-Ameur and Neto, 2007).

@@ -59,9 +59,7 @@ class Run:
     def lower_bound(self) -> float | None:
         """The bound to report. One that passes the cost by more than rounding would be a fault in dgda."""
         if self.bound > self.best_total + 1e-3 * max(abs(self.best_total), 1):
-            raise SolveError(
-                f"the bound {self.bound} lies above the cost {self.best_total}; please report this study"
-            )
+            raise SolveError(f"the bound {self.bound} lies above the cost {self.best_total}; please report this study")
         return min(self.bound, self.best_total) if self.bound > -math.inf else None
 
     @property
@@ -79,10 +77,7 @@ class Run:
     def step(self, stage: str) -> None:
         """Note where the run stands. Its history counts seconds on from those of any run that it resumes."""
         step = Step(
-            self._earlier_s + self.clock.seconds,
-            stage,
-            self.lower_bound,
-            self.best.total if self.best else None,
+            self._earlier_s + self.clock.seconds, stage, self.lower_bound, self.best.total if self.best else None
         )
         self.progress.history.append(step)
         self._on_step(step)
@@ -108,10 +103,6 @@ class Run:
         def expected(name: str) -> float:
             return math.fsum(weight * np.array([getattr(day, name) for day in days]))
 
-        costs = Costs(
-            candidates.investment_per_day(plan), *map(expected, ("operation", "loss", "reliability"))
-        )
+        costs = Costs(candidates.investment_per_day(plan), *map(expected, ("operation", "loss", "reliability")))
         deviation = float(max(day.voltage_deviation_pu for day in days))
-        return Outcome(
-            candidates.describe(plan), costs, expected("shed_mwh"), expected("loss_mwh"), deviation
-        )
+        return Outcome(candidates.describe(plan), costs, expected("shed_mwh"), expected("loss_mwh"), deviation)

@@ -47,16 +47,12 @@ class Search:
         return self.enter(plan, running, run.clock.seconds - began)
 
     def is_open(self, plan: Plan) -> bool:
-        return (
-            plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
-        )
+        return plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
 
     def enter(self, plan: Plan, running: Sequence[float], took_s: float = 0.0) -> bool:
         """Take in a plan's estimated running cost by scenario; True if it takes the lead."""
         run = self.run
-        self.estimates[plan] = self.candidates.investment_per_day(plan) + math.fsum(
-            run.problem.probabilities * running
-        )
+        self.estimates[plan] = self.candidates.investment_per_day(plan) + math.fsum(run.problem.probabilities * running)
         if self.leader != plan:
             return False
         run.progress.pending = plan
@@ -80,9 +76,7 @@ class Search:
     def _is_close_call(self, plan: Plan, least: float) -> bool:
         """Near enough that the estimate's error could hide a better plan, and cheap or different enough to ask."""
         reshapes = any(self.candidates.is_line[c] for c in set(plan) ^ set(self.leader))
-        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (
-            reshapes or self._spare_trials() > 3
-        )
+        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (reshapes or self._spare_trials() > 3)
 
     def _spare_trials(self) -> int:
         problem = self.run.problem
@@ -111,9 +105,7 @@ class Search:
             feasible = len(cuts) == len(self.run.problem.scenarios)
             tried[trial] = guide.add(cuts, self.candidates.vector(trial)) if feasible else math.inf
             best, misses = (trial, 0) if tried[trial] < tried[best] else (best, misses + 1)
-            options = (
-                pair for pair in self._ranked(guide, best, self.candidates.devices) if pair[1] not in tried
-            )
+            options = (pair for pair in self._ranked(guide, best, self.candidates.devices) if pair[1] not in tried)
             promise, trial = next(options, (math.inf, start))
             if not promise < tried[best] - _LEAST_GAIN * abs(tried[best]):
                 break

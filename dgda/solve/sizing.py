@@ -37,9 +37,7 @@ def this_host() -> Host:
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            root, name = (
-                ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
-            )
+            root, name = ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
             for folder in (Path(group), *Path(group).parents):
                 with contextlib.suppress(OSError, ValueError):
                     limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))

@@ -82,10 +82,7 @@ def solve_model(
     if objective is not None:
         results.solution_loader.load_vars()
     return Answer(
-        bound if bound is not None and abs(bound) < 1e19 else -math.inf,
-        objective,
-        finished,
-        results.solution_loader,
+        bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished, results.solution_loader
     )
 
 

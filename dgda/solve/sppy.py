@@ -49,9 +49,7 @@ def number(name: str) -> int:
     return int(sputils.extract_num(name))
 
 
-def declare_first_stage(
-    m: pyo.ConcreteModel, probability: float, variables: Iterable[Any], cost: Any = 0
-) -> None:
+def declare_first_stage(m: pyo.ConcreteModel, probability: float, variables: Iterable[Any], cost: Any = 0) -> None:
     variables = list(variables)
     if not variables:  # mpi-sppy divides by their number
         m.nothing = pyo.Var(within=pyo.Binary, bounds=(0, 0), initialize=0)
@@ -73,9 +71,7 @@ class EvenRanks(SPBase):
 
     def _compute_unconditional_node_probabilities(self) -> None:
         super()._compute_unconditional_node_probabilities()
-        total = self.mpicomm.allreduce(
-            math.fsum(s._mpisppy_probability for s in self.local_scenarios.values())
-        )
+        total = self.mpicomm.allreduce(math.fsum(s._mpisppy_probability for s in self.local_scenarios.values()))
         if abs(total - 1) > 1e-9:
             raise SolveError(f"the scenarios on all ranks have a probability of {total}, not 1")
 

@@ -89,9 +89,7 @@ class Bundle:
     def __init__(self, worker: Worker, layout: Layout, group: Sequence[int]) -> None:
         self.worker, self.layout = worker, layout
         problem = worker.problem
-        self._structure = Structure(
-            replace(problem, candidates=problem.candidates.only(layout.kept.tolist()))
-        )
+        self._structure = Structure(replace(problem, candidates=problem.candidates.only(layout.kept.tolist())))
         self.days: dict[int, pyo.ConcreteModel] = {}
         for s in group:
             with worker.on(s):

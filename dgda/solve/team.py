@@ -60,13 +60,9 @@ class Team:
         """Run `task` on every rank; the answers by rank."""
         return self._order(_on_worker, (task, args, kwargs))
 
-    def each(
-        self, task: Callable[Concatenate[Worker, int, P], T], *args: P.args, **kwargs: P.kwargs
-    ) -> list[T]:
+    def each(self, task: Callable[Concatenate[Worker, int, P], T], *args: P.args, **kwargs: P.kwargs) -> list[T]:
         """Run `task` for every scenario, each on its own rank; the answers by scenario."""
-        answers = {
-            s: answer for part in self.call(_each_own, task, args, kwargs) for s, answer in part.items()
-        }
+        answers = {s: answer for part in self.call(_each_own, task, args, kwargs) for s, answer in part.items()}
         return [answers[s] for s in range(len(answers))]
 
     def serve(self) -> Any:
@@ -175,9 +171,7 @@ def _on_worker(team: Team, task: Callable[..., T], args: tuple[Any, ...], kwargs
     return task(team.worker, *args, **kwargs)
 
 
-def _each_own(
-    worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> dict[int, T]:
+def _each_own(worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int, T]:
     answers = {}
     for s in worker.own:
         with worker.on(s):

@@ -84,15 +84,11 @@ class Worker:
             self._conditions[s] = Conditions(self.structure, scenario)
         return self._conditions[s], Day(self.problem, scenario)
 
-    def relax(
-        self, s: int, built: Floats, precision: Precision = ROUGH, grouping: Grouping = Day.blocks
-    ) -> Cut:
+    def relax(self, s: int, built: Floats, precision: Precision = ROUGH, grouping: Grouping = Day.blocks) -> Cut:
         """A cut that holds for every plan, from fractional switching at the first stage `built`."""
         conditions, day = self._scenario(s)
         periods = grouping(day)
-        cut = self._cut(
-            "relaxed", s, periods, [conditions.data([period]) for period in periods], built, precision
-        )
+        cut = self._cut("relaxed", s, periods, [conditions.data([period]) for period in periods], built, precision)
         if cut is None:
             raise SolveError("the relaxation has no solution")
         return cut
@@ -136,21 +132,13 @@ class Worker:
 
     def operate(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> list[Hour]:
         conditions, day = self._scenario(s)
-        return operate_day(
-            Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check), day.distinct(), hints
-        )
+        return operate_day(Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check), day.distinct(), hints)
 
     def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
         return record_day(self.problem, self.operate(s, plan, hints.get(s, ())), details)
 
     def _cut(
-        self,
-        purpose: str,
-        s: int,
-        periods: Sequence[Period],
-        data: Sequence[Data],
-        built: Floats,
-        precision: Precision,
+        self, purpose: str, s: int, periods: Sequence[Period], data: Sequence[Data], built: Floats, precision: Precision
     ) -> Cut | None:
         built = np.where(self.problem.candidates.is_line, built, np.maximum(built, _SLIVER))
         cost, slopes, start = 0.0, np.zeros(len(built)), None

@@ -119,13 +119,9 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
         draft.values.pop("network.v_max_pu", None)
         study = draft.validate()
     if study.uncertainty.set is not None:
-        unused = [
-            key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)
-        ]
+        unused = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
         if unused:
-            log.warning(
-                "uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused)
-            )
+            log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
     return study
 
 

@@ -77,9 +77,7 @@ class Economics(Section):
     discount_rate: Share = 0.0
     loss_penalty: float = Field(default=1.0, ge=0, le=1000)
     price_per_mwh: Annotated[tuple[Price, ...], BeforeValidator(_curve)] = PRICE_PER_MWH
-    load_profile: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)] = (
-        LOAD_PROFILE
-    )
+    load_profile: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)] = LOAD_PROFILE
     load_growth: Annotated[float, _only(0)] = 0.0
     build_years: Annotated[list[int], _only([0])] = [0]
 

@@ -30,9 +30,7 @@ def read_scenarios(path: Path, feeder: Feeder) -> list[Scenario]:
     for column in table.columns:
         if column.startswith(_BY_BUS) and (bus := column.partition(":")[2]) not in feeder.bus_index:
             remedy = "Use a set that was made for this network."
-            table.issues.append(
-                InputIssue(str(path), "header", column, f'there is no bus "{bus}"', remedy, (bus,))
-            )
+            table.issues.append(InputIssue(str(path), "header", column, f'there is no bus "{bus}"', remedy, (bus,)))
     scenarios = [_scenario(row, feeder) for row in table.rows]
     seen = set()
     for row, scenario in zip(table.rows, scenarios, strict=True):
@@ -52,14 +50,11 @@ def read_scenarios(path: Path, feeder: Feeder) -> list[Scenario]:
 def _scenario(row: Row, feeder: Feeder) -> Scenario:
     load = _factors(row, "load_factor", 0)[:, None]
     p_factor, q_factor = (
-        load
-        * np.column_stack(np.broadcast_arrays(*(_factors(row, prefix + bus, 0) for bus in feeder.bus_ids)))
+        load * np.column_stack(np.broadcast_arrays(*(_factors(row, prefix + bus, 0) for bus in feeder.bus_ids)))
         for prefix in _BY_BUS
     )
     name, probability = row.text("scenario"), row.number("probability", 0, 1)
-    return Scenario(
-        name, probability, p_factor, q_factor, _factors(row, "price_factor", -1000), _outages(row, feeder)
-    )
+    return Scenario(name, probability, p_factor, q_factor, _factors(row, "price_factor", -1000), _outages(row, feeder))
 
 
 def _factors(row: Row, column: str, low: float) -> Floats:
@@ -81,9 +76,7 @@ def _outages(row: Row, feeder: Feeder) -> tuple[tuple[str, int], ...]:
         elif kind.lower() not in EQUIPMENT:
             remedy = "Use ids from lines.csv, separated by spaces, or generator:BUS, capacitor:BUS, substation:BUS."
             row.complain("outages", f'there is no line "{word}"', remedy, [word])
-        elif bus not in feeder.bus_index or (
-            kind.lower() == "substation" and not feeder.source[feeder.bus_index[bus]]
-        ):
+        elif bus not in feeder.bus_index or (kind.lower() == "substation" and not feeder.source[feeder.bus_index[bus]]):
             row.complain("outages", f'there can be no {kind} at "{bus}"', "Correct the bus id.", [word])
         else:
             outages.append((kind.lower(), feeder.bus_index[bus]))
@@ -103,7 +96,5 @@ def write_scenarios(path: Path, scenarios: Sequence[Scenario], feeder: Feeder) -
 
     by_bus = [prefix + bus for prefix in _BY_BUS for bus in feeder.bus_ids]
     write_table(
-        path,
-        ["format_version", "scenario", "probability", "outages", "price_factor", *by_bus],
-        map(row, scenarios),
+        path, ["format_version", "scenario", "probability", "outages", "price_factor", *by_bus], map(row, scenarios)
     )

@@ -32,9 +32,7 @@ class Reduction:
     def __str__(self) -> str:
         def change(pair: tuple[float, float], digits: int) -> str:
             whole, kept = pair
-            return f"{whole:.{digits}f} -> {kept:.{digits}f}" + (
-                f" ({kept / whole - 1:+.1%})" if whole else ""
-            )
+            return f"{whole:.{digits}f} -> {kept:.{digits}f}" + (f" ({kept / whole - 1:+.1%})" if whole else "")
 
         return (
             f"Kept {self.kept} of {self.samples} samples. Daily means, whole sample -> kept set:\n"
@@ -52,9 +50,7 @@ def cut_off_mwh(scenario: Scenario, study: Study, feeder: Feeder) -> Floats:
     return demand * ~sources[forest.root]
 
 
-def reduce_scenarios(
-    samples: Sequence[Scenario], study: Study, feeder: Feeder
-) -> tuple[list[Scenario], Reduction]:
+def reduce_scenarios(samples: Sequence[Scenario], study: Study, feeder: Feeder) -> tuple[list[Scenario], Reduction]:
     lost_mwh = np.array([cut_off_mwh(sample, study, feeder) for sample in samples])
     energy_cost = feeder.base_mva * np.array(
         [sample.price_per_mwh(study) @ sample.load_pu(study, feeder).real.sum(axis=1) for sample in samples]
@@ -64,17 +60,13 @@ def reduce_scenarios(
     if study.uncertainty.keep < len(samples):
         points = _dollars(samples, lost_mwh, energy_cost, study, feeder)
         kept, weight = backward_reduction(points, probability, study.uncertainty.keep)
-    scenarios = [
-        replace(samples[k], probability=float(w)) for k, w in zip(kept.tolist(), weight, strict=True)
-    ]
+    scenarios = [replace(samples[k], probability=float(w)) for k, w in zip(kept.tolist(), weight, strict=True)]
 
     def means(values: Floats) -> tuple[float, float]:
         return float(probability @ values), float(weight @ values[kept])
 
     seen = _failed_lines(samples), _failed_lines(scenarios)
-    return scenarios, Reduction(
-        len(samples), len(kept), means(energy_cost), means(lost_mwh.sum(axis=1)), seen
-    )
+    return scenarios, Reduction(len(samples), len(kept), means(energy_cost), means(lost_mwh.sum(axis=1)), seen)
 
 
 def _failed_lines(scenarios: Sequence[Scenario]) -> int:
@@ -92,9 +84,7 @@ def _dollars(
     out = np.zeros((len(samples), len(column)))
     for row, sample in zip(out, samples, strict=True):
         row[[column[outage] for outage in sample.outages]] = 1
-    return np.column_stack(
-        [lost, lost.sum(axis=1), energy_cost, out * _OUTAGE_SHARE * np.abs(energy_cost).mean()]
-    )
+    return np.column_stack([lost, lost.sum(axis=1), energy_cost, out * _OUTAGE_SHARE * np.abs(energy_cost).mean()])
 
 
 def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[Ints, Floats]:
