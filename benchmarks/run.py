@@ -24,7 +24,8 @@ highs.setOptionValue("time_limit", float(sys.argv[2]))
 highs.setOptionValue("mip_rel_gap", 0.01)
 highs.run()
 info = highs.getInfo()
-print(json.dumps([highs.modelStatusToString(highs.getModelStatus()), info.objective_function_value, info.mip_dual_bound]))
+status = highs.modelStatusToString(highs.getModelStatus())
+print(json.dumps([status, info.objective_function_value, info.mip_dual_bound]))
 """
 
 
@@ -91,9 +92,7 @@ def methods(folder, args):
 
 
 def scaling(folder, args):
-    table(
-        "| Method | Scenarios | Serial s | Work s | Serial share | Slowest scenarios s | Calls | kB a call | Idlest / busiest rank |"
-    )
+    table("| Method | Scenarios | Serial s | Work s | Serial share | Slowest s | Calls | kB a call | Balance |")
     for method in ("benders", "ph"):
         result = plan(folder, args.ranks, 100, f"solve.method={method}", "uncertainty.keep=100", "solve.gap=0.03")
         measures = result["measures"]

@@ -1,6 +1,6 @@
 """dgda's model for mpi-sppy's own tools, such as
 
-python -m mpisppy.generic_cylinders --module-name dgda.sppy_model --study STUDY --num-scens N --EF --EF-solver-name highs
+python -m mpisppy.generic_cylinders --module-name dgda.sppy_model --study STUDY --num-scens N ...
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Small studies, and ways to run dgda as its users do."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -29,6 +30,7 @@ needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec; install the 
 
 
 def run(*arguments, status=0, before=(), program=DGDA, **options):
+    options.setdefault("env", os.environ)  # without what Open MPI has set behind Python's back
     done = subprocess.run(
         [*map(str, (*before, *program, *arguments))], capture_output=True, text=True, timeout=HANG_S, **options
     )

@@ -1,5 +1,6 @@
 """Signals, kills, time limits and full disks: never a hang, a corrupt file or a lost earlier result."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -62,7 +63,10 @@ def test_a_signal_to_one_rank_ends_with_the_best_plan_and_bound(tmp_path, unbrok
 
 def start_and_wait(folder, *arguments):
     command = subprocess.Popen(
-        [*DGDA, "plan", "--out", folder, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [*DGDA, "plan", "--out", folder, *arguments],
+        env=os.environ,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     wait_until(lambda: (folder / "run.log").exists() and "relaxation" in (folder / "run.log").read_text())
     return command
@@ -96,7 +100,7 @@ def test_killing_the_command_ends_its_ranks(tmp_path):
 def test_a_solver_that_does_not_answer_is_cut_short(tmp_path):
     arguments = ["solver-hangs", "0", "plan", SMALL, "--method", "ef", "--out", tmp_path]
     with subprocess.Popen(
-        [*FAULTY, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        [*FAULTY, *arguments], env=os.environ, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as command:
         assert "hanging\n" in command.stderr
         command.terminate()
@@ -180,7 +184,8 @@ def test_a_full_disk_keeps_the_earlier_result(tmp_path, unbroken):
     mount = 'mount -t tmpfs -o size=256k none "$0"'
     if not shutil.which("unshare") or run(program=["unshare", "-rm", "sh", "-c", mount, disk], status=None).returncode:
         pytest.skip("this user cannot mount a small file system")
-    script = f'{mount}; cp -r "$1" "$0/run"; cat /dev/zero > "$0/filler"; shift; "$@"; status=$?; cp -r "$0/run" "$0.after"; exit $status'
+    fill = 'cp -r "$1" "$0/run"; cat /dev/zero > "$0/filler"'
+    script = f'{mount}; {fill}; shift; "$@"; status=$?; cp -r "$0/run" "$0.after"; exit $status'
     before = ["unshare", "-rm", "sh", "-c", script, disk, unbroken.folder]
     done = run("plan", SMALL, "--out", disk / "run", "--overwrite", *sets({"ties.budget": 0}), before=before, status=1)
     assert "could not be written" in done.stderr

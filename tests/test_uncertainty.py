@@ -32,7 +32,7 @@ def test_samples_have_the_stated_distribution():
 
 @pytest.mark.parametrize(("rate", "eens"), [(0.01, 7.828), (0.02, 14.62)])
 def test_sampled_lost_load_matches_the_closed_form(rate, eens):
-    """Σ energy × (1 - (1 - rate)^depth); the standard error of 20,000 samples is 1.4% or less."""
+    """Σ energy · (1 - (1 - rate)^depth); the standard error of 20,000 samples is 1.4% or less."""
     whole, _ = sampled(samples=20_000, load_std=0, outage_rate=rate).reduction.lost_load_mwh_per_day
     assert whole == pytest.approx(eens, rel=0.04)
 

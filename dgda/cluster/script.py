@@ -67,7 +67,7 @@ class Resources:
 
 
 def batch_script(resources: Resources, folder: Path, names: Sequence[str], details: bool) -> str:
-    """The script for the studies in `folder`/studies, each planned into `folder`/NAME; an array if there are several."""
+    """Plans each study in `folder`/studies into `folder`/NAME, as a job array if there are several."""
     tasks, several = resources.tasks or resources.nodes, len(names) > 1
     directives = [
         "--job-name=dgda",

@@ -154,7 +154,7 @@ class Hedging:
 
         candidates = run.problem.candidates
         self._plans += [candidates.rounded(mean), candidates.rounded(mean, 0.2), _commonest(built, self.probability)]
-        # A rare, dear fault barely moves the mean, so each round also tries one subproblem's own plan, the dearest first.
+        # A rare, dear fault barely moves the mean, so one subproblem's own plan is tried too, the dearest first.
         own_cost = [verdicts[g].bound - before[g] @ choices[g] for g in range(len(choices))]
         self._plans.append(
             candidates.rounded(built[np.argsort(own_cost, kind="stable")[-1 - (state.rounds - 1) % len(built)]])

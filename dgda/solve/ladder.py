@@ -85,7 +85,7 @@ def _weights(run: Run, fractional: Fractional | None) -> Floats:
 
 
 def _layout(run: Run, form: Form, groups: list[list[int]], fractional: Fractional | None) -> tuple[Layout, float]:
-    """Rule out each choice whose reduced cost alone lifts the bound above the best cost; such plans cost at least that."""
+    """Rule out each choice whose reduced cost alone lifts the bound above the best cost."""
     count, start = len(run.problem.candidates), run.progress.best or ()
     cuts = run.progress.cuts.by_scenario
     if form == "cuts" or fractional is None:

@@ -79,7 +79,7 @@ def _unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> 
     if problem.scenarios:
         sizing = Sizing(problem, groups_of(problem, len(hosts)), hosts)
         if (form := forms_of(problem, sizing)[0]) != "cuts" and (shortage := sizing.shortage(form)):
-            remedy = "Use --method benders, or ph without bundles; or spread bundles over more machines, or lower uncertainty.keep."
+            remedy = "Use --method benders or ph, spread more bundles over more machines, or lower uncertainty.keep."
             yield InputIssue(file, "", "solve.method", f"the extensive form is too large: {shortage}", remedy)
 
 

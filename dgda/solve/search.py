@@ -16,7 +16,7 @@ from dgda.solve.worker import Worker
 _LEAST_GAIN = 1e-4  # as a share of the cost
 _MOST_MISSES = 6  # device moves in a row that promised a gain and gave none
 _MOST_LINE_MOVES = 30
-_SMALL_STUDY = 3000  # buses × scenarios that one round may spend on moves that no rule asks for
+_SMALL_STUDY = 3000  # buses times scenarios that one round may spend on moves that no rule asks for
 _CLOSE_CALL = 5e-4  # plans whose estimates lie this near the best are costed in full as well
 _MOST_FINALISTS = 3
 _COSTING_PER_ESTIMATE = 4.0

@@ -1,0 +1,59 @@
+"""The manual's examples run, and its reference is complete."""
+
+import re
+import shlex
+import shutil
+import sys
+
+import pyomo.environ as pyo
+import pytest
+from helpers import ROOT, SMALL, run
+
+import dgda
+from dgda.cli.arguments import build_parser
+from dgda.study.settings import Study
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def test_the_examples_run_and_print_what_is_shown(tmp_path):
+    shutil.copytree(ROOT / "scenarios", tmp_path / "scenarios")
+    sessions = "".join(blocks(page("tutorial.md"), "console")).split("$ dgda ")[1:]
+    assert sessions
+    for session in sessions:
+        command, _, shown = session.partition("\n")
+        assert shown in run(*shlex.split(command), cwd=tmp_path).stdout
+    for code in blocks(page("tutorial.md") + page("commands.md"), "python"):
+        run("-c", code, program=[sys.executable], cwd=tmp_path)
+
+
+def test_every_key_flag_and_public_name_is_documented():
+    keys = [f"{section}.{key}" for section, values in Study().model_dump().items() for key in values]
+    assert [key for key in keys if f"`{key}`" not in page("study.md")] == []
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for flag in re.findall(r"--[a-z-]+", command.format_usage())}
+    assert [name for name in (*flags, *dgda.__all__) if name not in page("commands.md") + page("clusters.md")] == []
+
+
+def test_every_constraint_is_in_the_formulation():
+    model = dgda.scenario_creator("scen0", SMALL, {"generators.islanding": False})
+    names = [component.name for component in model.component_objects((pyo.Constraint, pyo.Objective))]
+    assert [name for name in names if f"`{name}`" not in page("formulation.md")] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
