@@ -100,6 +100,8 @@ class Row:
     def _may_be_thousands(self, cell: str) -> bool:
         if "," in cell:
             return self.table.decimal_marks != {","}
+        if self.table.delimiter == ";":  # the delimiter of countries that write 1.234 for a thousand
+            return self.table.decimal_marks != {"."}
         return self.table.delimiter != "," and "," in self.table.decimal_marks
 
 

@@ -98,6 +98,7 @@ def test_power_flow_solves_the_bus_admittance_equations(seed):
         (BUSES.replace("80,11", "80,0"), LINES, "kv", ()),
         (BUSES.replace("200", "NaN"), LINES, "p_kw", ()),
         (BUSES.replace("200", '"1,234"'), LINES, "p_kw", ()),
+        (BUSES.replace(",", ";").replace("100.5", "1.005"), LINES, "p_kw", ()),
         (BUSES.replace("q_kvar", "q"), LINES, "q_kvar", ()),
         (BUSES, LINES.replace("1.5", "-1.5"), "r_ohm", ()),
         (BUSES, LINES + "S,B,1,1,shut\n", "status", ()),

@@ -64,7 +64,10 @@ def read_network(source: str | Path) -> Network:
     raise_if_any(issues)
     buses, lines = tables
     network = Network(tuple(map(_bus, buses.rows)), tuple(map(_line, lines.rows)), str(buses.path), str(lines.path))
-    raise_if_any([*buses.issues, *lines.issues, *check_network(network)])
+    issues = [*buses.issues, *lines.issues]
+    # With an id or a status unread, the network's shape would only give false alarms.
+    shaped = not any(issue.field in ("bus", "from_bus", "to_bus", "source", "status") for issue in issues)
+    raise_if_any([*issues, *(check_network(network) if shaped else [])])
     return network
 
 

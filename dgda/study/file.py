@@ -37,6 +37,8 @@ def _read_toml(source: str | Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         remedy = "Put text in straight quotes, and write paths with forward slashes."
         raise refuse(path, f"is not valid TOML: {error}", remedy) from None
+    if not raw:
+        log.warning("%s sets no key, so this is the built-in study.", path)
     if (version := raw.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise refuse(path, f"version {version!r} is not known", "Upgrade dgda.", "format_version")
     return raw
