@@ -4,12 +4,16 @@ import itertools
 import math
 import tempfile
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, audit, needs_mpi, result_in, run
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import dgda
 from dgda.network.folder import read_network
+from dgda.study.settings import LOAD_PROFILE, PRICE_PER_MWH
 
 SINGLE_FAULTS = ROOT / "scenarios" / "single_faults.toml"
 TIES = ["11-43", "13-21", "15-46", "27-65", "50-59"]
@@ -34,7 +38,7 @@ def test_the_healthy_day(tmp_path):
 def test_eens_with_nothing_built(tmp_path, rate, eens):
     """A bus is lost to the first failed line on its path, so single faults at these weights are exact.
 
-    The weights sum to a little more than they should have room for at 2%, so all are halved.
+    At 2% they sum to more than 1, so all are halved and the result is doubled.
     """
     depth, rows = {"1": 0}, []
     for line in read_network("ieee69").lines[:68]:
@@ -45,15 +49,24 @@ def test_eens_with_nothing_built(tmp_path, rate, eens):
     assert 2 * result.best.eens_mwh_per_day == pytest.approx(eens, rel=3e-4)
 
 
+def lossless_cost(network, ties):
+    """A floor under the cost of SINGLE_FAULTS: no losses or limits, and all that can be reached is served."""
+    lines = [line for line in network.lines if line.status == "closed" or line.line in ties]
+    bill, energy = np.dot(PRICE_PER_MWH, LOAD_PROFILE), sum(LOAD_PROFILE)
+    total = len(ties) * 15000 / 3650
+    for failed, probability in [(None, 0.27), *((line, 0.01) for line in network.lines)]:
+        ends = np.array([(int(line.from_bus) - 1, int(line.to_bus) - 1) for line in lines if line != failed])
+        _, part = connected_components(coo_array((np.ones(len(ends)), ends.T), shape=(69, 69)), directed=False)
+        total += probability * np.where(part == part[0], bill, 100 * energy) @ [b.p_kw / 1000 for b in network.buses]
+    return total
+
+
 def test_no_choice_of_ties_beats_the_plan_for_single_faults(tmp_path):
-    costs = {}
-    for count in range(6):
-        for ties in itertools.combinations(TIES, count):
-            devices = [dgda.Device("tie", tie) for tie in ties]
-            costs[ties] = dgda.evaluate(
-                SINGLE_FAULTS, plan=devices, out=tempfile.mkdtemp(dir=tmp_path)
-            ).cost_per_day.total
-    result = dgda.plan(SINGLE_FAULTS, out=tmp_path / "run")
+    result, network, costs = dgda.plan(SINGLE_FAULTS, out=tmp_path / "run"), read_network("ieee69"), {}
+    for ties in (choice for count in range(6) for choice in itertools.combinations(TIES, count)):
+        if lossless_cost(network, ties) <= result.cost_per_day.total:
+            devices, out = [dgda.Device("tie", tie) for tie in ties], tempfile.mkdtemp(dir=tmp_path)
+            costs[ties] = dgda.evaluate(SINGLE_FAULTS, plan=devices, out=out).cost_per_day.total
     assert result.cost_per_day.total <= min(costs.values())
 
     four = ("11-43", "15-46", "27-65", "50-59")

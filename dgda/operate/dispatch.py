@@ -34,7 +34,7 @@ class Point:
     operation: float
     loss: float
     reliability: float
-    constrained: bool  # a voltage limit or rating binds, so least losses need not mean least cost
+    constrained: bool  # a limit binds or generation is held back, so least losses need not mean least cost
 
     @property
     def cost(self) -> float:
@@ -196,6 +196,7 @@ class Dispatcher:
             | (fed & (v > limits.v_max_pu - _AT_LIMIT) & (forest.via >= 0))
             | (carried > rating * (1 - _AT_LIMIT))
         )
+        curtailed = (period.load_pu.real < 0) & (unserved > _AT_LIMIT)
         backed_off = not limits.export and len(bought) > 1 and bought.min() < _AT_LIMIT and output.any()
         price, mva = period.price_per_mwh, feeder.base_mva
         return Point(
@@ -208,5 +209,5 @@ class Dispatcher:
             operation=mva * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
             loss=mva * problem.study.economics.loss_penalty * price * flow.loss.sum(),
             reliability=mva * (problem.voll_per_mwh * np.maximum(period.load_pu.real, 0) * unserved).sum(),
-            constrained=bool((at_limit & live).any() or backed_off),
+            constrained=bool(((at_limit | curtailed) & live).any() or backed_off),
         )

@@ -53,6 +53,10 @@ def solve_by_hedging(run: Run) -> Status:
             log.warning("The form with integer switching is left out: %s.", shortage)
             break
         Hedging(run, search, layout, weights, ceiling).solve()
+        if form == "cuts" and fractional and not run.closed and not run.out_of_iterations:
+            # With binaries, hedging can agree on a poor plan; the warm start's cuts give a second opinion.
+            search.consider(Relaxation(run).integer_master(gap=run.settings.gap / 20))
+            search.descend()
         if run.closed:
             return "gap_reached"
         if run.out_of_iterations:
