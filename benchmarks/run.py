@@ -85,6 +85,7 @@ def methods(folder, args):
         ("`ph`, no warm start", 5000, ["solve.method=ph", "solve.warm_start=false"]),
         ("`ef`, whole", 100, ["solve.method=ef", "solve.bundles=1"]),
         ("`ef`, a bundle a rank", 100, ["solve.method=ef"]),
+        ("`ef`, a bundle a rank", 5000, ["solve.method=ef"]),
     ):
         result = plan(folder, args.ranks, voll, f"solve.time_limit_s={args.limit}", *keys)
         stages = (shown(result["measures"].get(key)) for key in ("warm_start_bound", "own_bound", "cost_before_search"))

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import CASES, QUICK, SMALL, issues_of
+from helpers import CASES, QUICK, SMALL, issues_of, random_study, write_study
 
 import dgda
 from dgda.problem import load_problem
@@ -109,6 +109,19 @@ def test_benders_stalls_by_itself_when_the_gap_cannot_close(tmp_path):
     result = dgda.plan(SMALL, out=tmp_path, overrides={"solve.gap": 0})
     assert result.status == "stalled"
     assert 0 < result.gap < 0.03
+
+
+@pytest.mark.parametrize("warm_start", [True, False])
+def test_hedging_breaks_a_deadlock_between_scenarios(tmp_path, warm_start, caplog):
+    """Two faults want different ties, the budget buys one, and each has far more at stake than a tie costs."""
+    parts = random_study(4)
+    parts["lines"] = [line | {"r_ohm": 0} for line in parts["lines"]]
+    study = write_study(tmp_path, **parts)
+    whole = dgda.plan(study, method="ef", out=tmp_path / "ef", overrides={"solve.gap": 1e-3})
+    hedged = dgda.plan(study, method="ph", out=tmp_path / "ph", overrides={"solve.warm_start": warm_start})
+    assert hedged.plan == whole.plan
+    assert 0.95 * whole.lower_bound <= hedged.measures["own_bound"] <= whole.cost_per_day.total
+    assert not [record for record in caplog.records if record.name.startswith("pyomo")]
 
 
 def test_the_bound_ignores_heuristic_fixing():

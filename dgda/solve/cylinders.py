@@ -68,7 +68,7 @@ class Hedge(sppy.EvenRanks, sppy.PH):
         for part in self.parts.values():
             for variable, *bounds in zip(part.first_stage, low.tolist(), high.tolist(), strict=True):
                 variable.bounds = tuple(bounds)
-                variable.value = min(max(variable.value, bounds[0]), bounds[1])  # solvers start from it
+                variable.value = round(min(max(variable.value, bounds[0]), bounds[1]))  # solvers start from it
         if fixed is None:
             self._disable_prox()
         else:

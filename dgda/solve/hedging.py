@@ -18,6 +18,7 @@ from dgda.solve.search import Search
 from dgda.solve.subproblems import Layout, Verdict
 
 _RHO_GROWTH = 1.15  # each round, so that subproblems with much at stake give way in the end
+_MOST_PUSH = 2.0**12
 _FIX_AFTER = 3  # rounds of agreement
 _PATIENCE = {"cuts": 10, "relaxed": 3, "exact": 3}  # rounds
 _WORTHWHILE = 0.02  # the share of the gap that those rounds must close
@@ -46,6 +47,8 @@ class Hedging:
         # Cost-based rho (Watson and Woodruff, 2011); a free candidate still needs a pull.
         self._rho = np.maximum(problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6)
         self._gap, self._bound = settings.gap / 2, -math.inf
+        self._push = 1.0  # a factor on rho
+        self._built: Floats = np.zeros(0)  # the last round's choices
         self._plans: list[Plan] = []  # waiting for the incumbent search
 
     def solve(self) -> None:
@@ -125,7 +128,7 @@ class Hedging:
         return replies.hub, True
 
     def _rho_now(self) -> Floats:
-        return self._rho * _RHO_GROWTH ** min(self.state.rounds, 60)
+        return self._push * self._rho * _RHO_GROWTH ** min(self.state.rounds, 60)
 
     def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
         """The Lagrangian bound needs E[W] = 0; whatever rounding has left of it is taken off."""
@@ -151,6 +154,10 @@ class Hedging:
         mean, alike = self.probability @ built, (built == built[0]).all(axis=0)
         state.agreed_for = np.where(alike, np.where(np.abs(mean - state.mean) < 0.5, state.agreed_for, 0) + 1, 0)
         state.mean, state.rounds = mean, state.rounds + 1
+        # A fault can put far more at stake than a candidate costs, so rho doubles for as long as nobody gives way.
+        deadlocked = not alike.all() and np.array_equal(built, self._built)
+        self._push = min(2 * self._push, _MOST_PUSH) if deadlocked else max(self._push / 2, 1)
+        self._built = built
 
         candidates = run.problem.candidates
         self._plans += [candidates.rounded(mean), candidates.rounded(mean, 0.2), _commonest(built, self.probability)]

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from dgda.arrays import Floats
+from dgda.candidates import Plan
 from dgda.problem import Problem
 from dgda.result import Status
 from dgda.solve.hedging import Hedging
@@ -20,6 +21,7 @@ from dgda.solve.subproblems import Form, Layout
 log = logging.getLogger(__name__)
 
 _FORMS: tuple[Form, ...] = ("cuts", "relaxed", "exact")
+_SECOND_OPINIONS = 5
 _QUICK_ROWS = 60_000  # an exact form up to this size solves in seconds to minutes
 
 
@@ -54,9 +56,7 @@ def solve_by_hedging(run: Run) -> Status:
             break
         Hedging(run, search, layout, weights, ceiling).solve()
         if form == "cuts" and fractional and not run.closed and not run.out_of_iterations:
-            # With binaries, hedging can agree on a poor plan; the warm start's cuts give a second opinion.
-            search.consider(Relaxation(run).integer_master(gap=run.settings.gap / 20))
-            search.descend()
+            _second_opinion(run, search)
         if run.closed:
             return "gap_reached"
         if run.out_of_iterations:
@@ -78,13 +78,29 @@ def _warm_start(run: Run, search: Search, with_plan: bool) -> Fractional:
     return fractional
 
 
+def _second_opinion(run: Run, search: Search) -> None:
+    """With binaries, hedging can agree on a poor plan or leave a duality gap; the warm start's cuts do neither."""
+    relaxation = Relaxation(run)
+    seen: set[Plan] = set()
+    while len(seen) < _SECOND_OPINIONS:
+        plan = relaxation.integer_master(gap=run.settings.gap / 20)
+        if run.closed or plan in seen:
+            break
+        seen.add(plan)
+        relaxation.cut_at(run.problem.candidates.vector(plan))
+        run.step("integer master")
+        search.consider(plan)
+    search.descend()
+
+
 def _weights(run: Run, fractional: Fractional | None) -> Floats:
     """W from the duals: it cancels each scenario's own slopes and leaves all with the expected ones."""
     problem, cuts = run.problem, run.progress.cuts
     if fractional is None:
         earlier = run.progress.consensus
         return earlier.weights if earlier else np.zeros((len(problem.scenarios), len(problem.candidates)))
-    slopes = np.einsum("ps,psc->sc", fractional.weights[:, cuts.group], cuts.by_scenario[:, :, 1:])
+    passes = len(fractional.weights)  # a second opinion may have added more since
+    slopes = np.einsum("ps,psc->sc", fractional.weights[:, cuts.group], cuts.by_scenario[:passes, :, 1:])
     return problem.probabilities @ slopes - slopes
 
 
