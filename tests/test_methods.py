@@ -113,7 +113,7 @@ def test_benders_stalls_by_itself_when_the_gap_cannot_close(tmp_path):
 
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_hedging_breaks_a_deadlock_between_scenarios(tmp_path, warm_start, caplog):
-    """Two faults want different ties, the budget buys one, and each has far more at stake than a tie costs."""
+    """The budget buys one of two ties, and the faults have far more at stake than either costs."""
     parts = random_study(4)
     parts["lines"] = [line | {"r_ohm": 0} for line in parts["lines"]]
     study = write_study(tmp_path, **parts)
