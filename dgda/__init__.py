@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgda.api import evaluate, export, inspect, plan, scenarios, slurm
+    from dgda.api import evaluate, export, init, inspect, plan, scenarios, slurm
     from dgda.cluster.job import SlurmJob
     from dgda.cluster.script import Resources
     from dgda.errors import InputError, InputIssue, SolveError
@@ -28,6 +28,7 @@ __all__ = [
     "SolveError",
     "evaluate",
     "export",
+    "init",
     "inspect",
     "plan",
     "scenario_creator",

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterable, Mapping
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Where = str | os.PathLike[str]
+NetworkSource = Where | Mapping[str, object]  # a pandapower network is a mapping of tables
 Overrides = Mapping[str, object] | None
 
 
@@ -42,8 +45,8 @@ def plan(
     `overrides` maps "section.key" to a value, like --set. `ranks` starts MPI; under mpiexec
     or srun leave it out and call this on every rank.
     """
-    request = Request(os.fspath(study), _with_method(overrides, method), None, _path(out), details, overwrite, resume)
-    return run_request(request, ranks)
+    with _as_files(_with_method(overrides, method)) as keys:
+        return run_request(Request(os.fspath(study), keys, None, _path(out), details, overwrite, resume), ranks)
 
 
 def evaluate(
@@ -58,8 +61,8 @@ def evaluate(
 ) -> Result:
     """Cost a given plan on the study's scenarios. `plan` is a table, a run folder, "none" or devices."""
     given = () if plan == "none" else Path(plan) if isinstance(plan, str | os.PathLike) else tuple(plan)
-    request = Request(os.fspath(study), dict(overrides or {}), given, _path(out), details, overwrite)
-    return run_request(request, ranks)
+    with _as_files(overrides) as keys:
+        return run_request(Request(os.fspath(study), keys, given, _path(out), details, overwrite), ranks)
 
 
 def scenarios(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False) -> Path:
@@ -84,13 +87,24 @@ def export(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, 
     return Path(out)
 
 
-def inspect(network: Where = "ieee69") -> Inspection:
+def inspect(network: NetworkSource = "ieee69") -> Inspection:
     """AC power flow at peak load in the normal state."""
     from dgda.network.feeder import Feeder
-    from dgda.network.folder import read_network
     from dgda.network.powerflow import inspect_feeder
+    from dgda.network.source import read_network
 
-    return inspect_feeder(Feeder(read_network(os.fspath(network))))
+    return inspect_feeder(Feeder(read_network(_named(network))))
+
+
+def init(network: NetworkSource, *, out: Where, overwrite: bool = False) -> Path:
+    """Write the network as CSV tables beside a commented study, and return the study's path."""
+    from dgda.starter import write_starter
+
+    return write_starter(_named(network), Path(out), overwrite)
+
+
+def _named(network: NetworkSource) -> object:
+    return os.fspath(network) if isinstance(network, os.PathLike) else network
 
 
 def slurm(
@@ -104,7 +118,23 @@ def slurm(
 ) -> SlurmJob:
     """Write a Slurm job that plans the studies, and submit it if asked. Several studies make a job array."""
     sources = [os.fspath(study) for study in studies] or ["ieee69"]
-    return make_job(sources, _with_method(overrides, method), _path(out), resources or Resources(), details, submit)
+    with _as_files(_with_method(overrides, method)) as keys:
+        return make_job(sources, keys, _path(out), resources or Resources(), details, submit)
+
+
+@contextmanager
+def _as_files(overrides: Overrides) -> Iterator[dict[str, object]]:
+    """A pandapower object under "network.source" becomes tables, which any rank can read."""
+    keys = dict(overrides or {})
+    if not hasattr(keys.get("network.source"), "bus"):
+        yield keys
+        return
+    from dgda.network.folder import write_network
+    from dgda.network.source import read_network
+
+    with tempfile.TemporaryDirectory(prefix="dgda-") as folder:
+        write_network(read_network(keys["network.source"]), Path(folder))
+        yield keys | {"network.source": folder}
 
 
 def _with_method(overrides: Overrides, method: str | None) -> dict[str, object]:
@@ -121,7 +151,8 @@ def _problem_for_file(study: Where, overrides: Overrides, out: Path, overwrite: 
     issues: list[InputIssue] = []
     with collecting(issues):
         check_new_file(out, overwrite)
-    problem = read_problem(os.fspath(study), overrides or {}, issues)
+    with _as_files(overrides) as keys:
+        problem = read_problem(os.fspath(study), keys, issues)
     raise_if_any(issues)
     if problem.reduction:
         log.info("%s", problem.reduction)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
+_MOST_SHOWN = 50
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class InputError(Exception):
     def __str__(self) -> str:
         count = len(self.issues)
         head = f"{count} problem{'s' if count != 1 else ''} in the input"
-        return "\n  ".join([head, *map(str, self.issues)])
+        more = [f"and {count - _MOST_SHOWN:,} more"] * (count > _MOST_SHOWN)
+        return "\n  ".join([head, *map(str, self.issues[:_MOST_SHOWN]), *more])
 
 
 class SolveError(Exception):

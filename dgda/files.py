@@ -18,6 +18,9 @@ from dgda.errors import refuse
 
 log = logging.getLogger(__name__)
 
+MOST_BYTES = 100_000_000
+MOST_NESTING = 30
+
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,18 +30,45 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    try:
+        if path.stat().st_size <= most:
+            with path.open("rb") as file:
+                # A device or a pipe states no size.
+                data = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
+            if path.is_file() or len(data) <= MOST_BYTES:
+                return data
+    except (OSError, ValueError) as error:
+        raise refuse(path, f"cannot be read ({getattr(error, 'strerror', error)})", "Check the path.") from None
+    raise refuse(path, f"is larger than the limit of {most // 10**6:,} MB", "Check that it is the right file.")
+
+
+def named_in(folder: Path, name: str) -> Path:
+    """`folder / name`, in whatever letter case it was saved."""
+    with suppress(OSError, ValueError):
+        if not (folder / name).exists():
+            return next((path for path in sorted(folder.iterdir()) if path.name.lower() == name.lower()), folder / name)
+    return folder / name
+
+
+def _encoding(data: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS if data.startswith(mark)), None):
+        return marked
+    head = data[:40]
+    for name, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+        if high and not any(high) and all(low):  # UTF-16 with no mark, which begins in plain letters
+            return name
+    return "utf-8-sig"
+
+
+def read_text(path: Path, most: int = MOST_BYTES, warn: bool = True) -> str:
     """The file's text, with Unix line ends."""
+    data = read_bytes(path, most)
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise refuse(path, f"cannot be read ({error.strerror})", "Check the path.") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
+        if warn and "\0" not in text:
             log.warning("%s is not UTF-8, so it was read as Windows-1252. Check accented ids.", path)
     if "\0" in text:
         raise refuse(path, "is not a text file", "Save it as plain text in UTF-8.")

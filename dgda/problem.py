@@ -13,17 +13,20 @@ import numpy as np
 from dgda.arrays import Floats
 from dgda.candidates import Candidates
 from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
+from dgda.limits import Limits
 from dgda.network.feeder import Feeder, filled
-from dgda.network.folder import read_network, write_network
-from dgda.network.powerflow import inspect_feeder, power_flow
+from dgda.network.folder import write_network
+from dgda.network.source import read_network
 from dgda.study.file import read_study, study_text
-from dgda.study.settings import Study
+from dgda.study.settings import HOURS, Study
 from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios
 from dgda.uncertainty.sampling import sample_scenarios
 from dgda.uncertainty.scenarios import Scenario
 
 log = logging.getLogger(__name__)
+
+MOST_LOAD_FACTORS = 500_000_000  # 8 GB of samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,10 @@ class Problem:
         return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
 
     @cached_property
+    def limits(self) -> Limits:
+        return Limits(self.study, self.feeder)
+
+    @cached_property
     def probabilities(self) -> Floats:
         return np.array([scenario.probability for scenario in self.scenarios])
 
@@ -51,8 +58,10 @@ def read_problem(source: str | Path, overrides: Mapping[str, object], issues: li
     except InputError as error:
         raise InputError([*issues, *error.issues]) from None
     issues += _mismatches(study, feeder, str(source))
+    limits = Limits(study, feeder)
     with collecting(issues):
-        _warn_of_low_voltage(study, feeder)
+        for sentence in limits.broken_at_peak():
+            log.warning("%s", sentence)
     scenarios: Sequence[Scenario] = []
     reduction = None
     if study.uncertainty.set is not None:
@@ -61,7 +70,8 @@ def read_problem(source: str | Path, overrides: Mapping[str, object], issues: li
     elif not issues:
         scenarios, reduction = reduce_scenarios(sample_scenarios(study.uncertainty, feeder), study, feeder)
     if not issues:
-        issues += _inoperable(study, feeder, scenarios)
+        issues += limits.inoperable(scenarios)
+        _warn_of_raised_ceilings(limits, scenarios)
     return Problem(study, feeder, Candidates(study, feeder), scenarios, reduction)
 
 
@@ -84,6 +94,10 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
         if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
             remedy = "Correct the ids, in quotes if they begin with 0."
             yield InputIssue(file, "", f"{section}.buses", f"there is no bus {listed(unknown)}", remedy, unknown)
+    drawn = study.uncertainty.samples * len(feeder.bus_ids) * (HOURS if study.uncertainty.hourly_load_std else 1)
+    if study.uncertainty.set is None and drawn > MOST_LOAD_FACTORS:
+        problem = f"{drawn:,} load factors would be drawn, over the limit of {MOST_LOAD_FACTORS:,}"
+        yield InputIssue(file, "", "uncertainty.samples", problem, "Draw fewer samples.")
     for b in np.flatnonzero(feeder.source):
         if not study.network.v_min_pu <= feeder.source_v_pu[b] <= study.network.v_max_pu:
             bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"
@@ -91,30 +105,11 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
             yield InputIssue(feeder.network.buses_file, f"bus {bus}", "v_pu", problem, remedy, (bus,))
 
 
-def _warn_of_low_voltage(study: Study, feeder: Feeder) -> None:
-    peak = inspect_feeder(feeder)
-    if peak.v_min_pu < study.network.v_min_pu:
-        message = "At peak load bus %s is at %.4f pu, below the limit of %g. Load is shed where nothing else helps."
-        log.warning(message, peak.v_min_bus, peak.v_min_pu, study.network.v_min_pu)
-
-
-def _inoperable(study: Study, feeder: Feeder, scenarios: Sequence[Scenario]) -> Iterator[InputIssue]:
-    """Shedding everything must always be a way out; only reactive loads with no active part cannot be shed."""
-    for scenario in scenarios:
-        load = scenario.load_pu(study, feeder)
-        stuck = np.where(load.real == 0, load, 0)
-        if not stuck.any():
-            continue
-        sources = scenario.sources_up(feeder)
-        forest = feeder.graph.forest(feeder.normally_closed & scenario.lines_up(feeder), np.flatnonzero(sources))
-        rating = np.where(forest.via >= 0, feeder.rating_pu[forest.via], feeder.source_rating_pu)
-        for demand in np.unique(stuck * sources[forest.root], axis=0):
-            broken = demand != 0
-            if flow := power_flow(feeder, forest, demand, feeder.source_v_pu):
-                v, carried = np.abs(flow.v), np.maximum(np.abs(flow.sent), np.abs(flow.received))
-                broken = (v < study.network.v_min_pu) | (v > study.network.v_max_pu) | (carried > rating)
-            if ids := tuple(feeder.bus_ids[b] for b in np.flatnonzero(broken & sources[forest.root])):
-                problem = f"in scenario {scenario.name}, reactive load that cannot be shed breaks a limit here"
-                remedy = "Correct the buses that have q_kvar but no p_kw, or widen the limits."
-                yield InputIssue(feeder.network.buses_file, f"buses {listed(ids)}", "q_kvar", problem, remedy, ids)
-                return
+def _warn_of_raised_ceilings(limits: Limits, scenarios: Sequence[Scenario]) -> None:
+    if limits.top_pu > limits.high_pu:
+        highest = np.max([limits.ceiling_pu(s) for s in {s.outages: s for s in scenarios}.values()], axis=0)
+        if buses := [limits.feeder.bus_ids[b] for b in np.flatnonzero(highest > limits.high_pu)]:
+            message = "After some faults nothing may keep these buses below network.v_max_pu. On those days they "
+            log.warning(
+                message + "may reach their voltage at no load, %.4f pu at most: %s", highest.max(), listed(buses)
+            )

@@ -1,37 +1,44 @@
-"""The one way in and out for CSV tables."""
+"""The one way in and out for tables: CSV files, and sheets of workbooks."""
 
 from __future__ import annotations
 
 import csv
 import io
+import itertools
 import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from dgda import workbook
 from dgda.errors import InputError, InputIssue, listed, raise_if_any, refuse, suggest
-from dgda.files import read_text
+from dgda.files import MOST_BYTES, read_text
 
 log = logging.getLogger(__name__)
 
-_TRUTHS = dict.fromkeys(["true", "yes", "y", "t", "1", "1.0"], True) | dict.fromkeys(
-    ["false", "no", "n", "f", "0", "0.0"], False
-)
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_TRUTHS = {  # with the words that Excel saves in German, French, Spanish, Italian and Dutch
+    **dict.fromkeys(["true", "yes", "y", "t", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "vero", "waar"], True),
+    **dict.fromkeys(["false", "no", "n", "f", "0", "0.0", "0,0", "falsch", "faux", "falso", "onwaar"], False),
+}
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234: a thousand, or just over one?
 _FORMULA = re.compile(r"'*[=+\-@]")
 _HEADER_SEARCH_ROWS = 20
+_UNUSABLE = {
+    workbook.UNCALCULATED: ("holds a formula with no saved result", "Open the workbook in a spreadsheet and save it."),
+    workbook.DATE: ("has been turned into a date", "Format the cell as text and type it again."),
+}
 
 
 @dataclass
 class Table:
     """Rows of text. Reading a cell notes any problem in `issues` instead of raising."""
 
-    path: Path
+    path: Path | str
     delimiter: str
     columns: list[str]
     rows: list[Row] = field(default_factory=list)
@@ -48,15 +55,17 @@ class Table:
 @dataclass
 class Row:
     table: Table
-    number_in_file: int
+    place: str
     cells: dict[str, str]
 
     def complain(self, column: str, problem: str, remedy: str, ids: Sequence[str] = ()) -> None:
-        place = f"row {self.number_in_file}"
-        self.table.issues.append(InputIssue(str(self.table.path), place, column, problem, remedy, tuple(ids)))
+        self.table.issues.append(InputIssue(str(self.table.path), self.place, column, problem, remedy, tuple(ids)))
 
     def text(self, column: str, default: str | None = None) -> str:
         cell = self.cells.get(column, "")
+        if cell in _UNUSABLE:
+            self.complain(column, *_UNUSABLE[cell])
+            return ""
         if not cell and default is None:
             self.complain(column, "is empty", "Fill it in.")
         if cell.startswith("'") and _FORMULA.match(cell):
@@ -111,7 +120,7 @@ def _column_name(header: str) -> str:
     return re.sub(r"[\s-]+", "_", name.strip().lower()) + colon + owner.strip()
 
 
-def _records(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
+def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for record in reader:
@@ -122,25 +131,59 @@ def _records(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, list[
         raise refuse(path, f"row {reader.line_num} is not CSV ({error})", "Check its quotes.") from None
 
 
-def _find_header(path: Path, text: str, known: Collection[str]) -> tuple[str, int, list[str]]:
-    """The delimiter and row that name the most known columns; a title may stand above."""
+def _find_header(
+    place: object, readings: Mapping[str, Iterable[tuple[int, list[str]]]], known: Collection[str]
+) -> tuple[str, int, list[str]]:
+    """The reading and row that name the most known columns; a title may stand above."""
     best, found = 0, None
-    for delimiter in ",;\t":
-        for _, (number, cells) in zip(range(_HEADER_SEARCH_ROWS), _records(path, text, delimiter), strict=False):
+    for key, records in readings.items():
+        for number, cells in itertools.islice(records, _HEADER_SEARCH_ROWS):
             names = [_column_name(cell) for cell in cells]
             if (score := len(set(names) & set(known))) > best:
-                best, found = score, (delimiter, number, names)
+                best, found = score, (key, number, names)
     if found is None:
-        raise refuse(path, "has no header row", f"Name its columns, from: {', '.join(known)}.")
+        raise refuse(place, "has no header row", f"Name its columns, from: {', '.join(known)}.")
     return found
 
 
 def read_table(
-    path: Path, required: Sequence[str], optional: Sequence[str] = (), prefixes: tuple[str, ...] = ()
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    prefixes: tuple[str, ...] = (),
+    most_bytes: int = MOST_BYTES,
 ) -> Table:
-    """Read a CSV file. Columns that begin with one of `prefixes` count as known."""
-    text, known = read_text(path), [*required, *optional]
-    delimiter, header_row, columns = _find_header(path, text, known)
+    """Read a CSV file, or the sheet of a workbook that fits best. Columns that begin with a prefix count as known."""
+    if path.suffix.lower() in workbook.SUFFIXES:
+        return read_sheet(path, workbook.read_sheets(path), required, optional, prefixes)
+    text = read_text(path, most_bytes)
+    readings = {delimiter: _records(path, text, delimiter) for delimiter in ",;\t"}
+    delimiter, header_row, columns = _find_header(path, readings, [*required, *optional])
+    rows = (record for record in _records(path, text, delimiter) if record[0] > header_row)
+    return _filled(Table(path, delimiter, columns), rows, required, optional, prefixes)
+
+
+def read_sheet(
+    path: Path,
+    sheets: Mapping[str, workbook.Records],
+    required: Sequence[str],
+    optional: Sequence[str],
+    prefixes: tuple[str, ...] = (),
+) -> Table:
+    name, header_row, columns = _find_header(path, sheets, [*required, *optional])
+    rows = ((number, cells[: len(columns)]) for number, cells in sheets[name] if number > header_row)
+    table = Table(f"{path}, sheet {name}", ",", columns)
+    return _filled(table, (row for row in rows if any(row[1])), required, optional, prefixes)
+
+
+def _filled(
+    table: Table,
+    records: Iterable[tuple[int, list[str]]],
+    required: Sequence[str],
+    optional: Sequence[str],
+    prefixes: tuple[str, ...],
+) -> Table:
+    path, columns, known = table.path, table.columns, {*required, *optional}
     unknown = [name for name in columns if name and name not in known and not name.startswith(prefixes)]
     issues = [
         InputIssue(str(path), "header", name, "this column is missing", _missing_remedy(name, unknown))
@@ -155,13 +198,11 @@ def read_table(
     if unknown:
         hint = suggest(unknown[0], set(optional) - set(columns), "")
         log.warning("%s: these columns are not used: %s. %s", path, listed(unknown), hint)
-    table = Table(path, delimiter, columns)
-    for number, cells in _records(path, text, delimiter):
-        if number > header_row:
-            row = Row(table, number, dict(zip(columns, cells, strict=False)))
-            table.rows.append(row)
-            if any(cells[len(columns) :]):
-                row.complain("", "has more cells than the header", "Put quotes round cells that hold a comma.")
+    for number, cells in records:
+        row = Row(table, f"row {number}", dict(zip(columns, cells, strict=False)))
+        table.rows.append(row)
+        if any(cells[len(columns) :]):
+            row.complain("", "has more cells than the header", "Put quotes round cells that hold a comma.")
     if table.issues:
         raise InputError(table.issues)
     return table
@@ -176,7 +217,7 @@ def as_text(text: str) -> str:
     return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
-def _cell(value: object) -> str:
+def as_cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
@@ -188,4 +229,4 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[obje
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_cell(value) for value in row] for row in rows)
+        writer.writerows([as_cell(value) for value in row] for row in rows)

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import dgda
-from dgda.network.folder import read_network
+from dgda.network.source import read_network
 from dgda.study.settings import LOAD_PROFILE, PRICE_PER_MWH
 
 SINGLE_FAULTS = ROOT / "scenarios" / "single_faults.toml"

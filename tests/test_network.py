@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import dgda
 from dgda.network.data import Bus, Line, Network
 from dgda.network.feeder import Feeder
-from dgda.network.folder import read_network, write_network
+from dgda.network.folder import write_network
 from dgda.network.powerflow import power_flow
+from dgda.network.source import read_network
 from dgda.problem import load_problem
 
 BUSES = "bus,p_kw,q_kvar,kv,source\nS,0,0,11,true\n007,100.5,40,11,false\nB,200,80,11,false\n"

@@ -39,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
     scenarios = _command(commands, "scenarios", "sample, reduce and save a scenario set")
     export = _command(commands, "export", "write the extensive form for any solver")
     inspect = _command(commands, "inspect", "run an AC power flow at peak load in the normal state")
+    init = _command(commands, "init", "write a network as editable tables, with a study that runs as it is")
     slurm = _command(commands, "slurm", "write or submit a Slurm job that plans one or more studies")
 
     study = "a TOML file or a built-in name (default: ieee69)"
@@ -61,7 +62,11 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none")
     scenarios.add_argument("--out", required=True, metavar="PATH", help="the CSV file to write")
     export.add_argument("--out", required=True, metavar="FILE.mps", help="the MPS file to write")
-    inspect.add_argument("network", metavar="NETWORK", help="a built-in name or a folder of CSV tables")
+    network = "ieee33, ieee69, a folder of CSV tables, or a file: .xlsx, .m, .mat, .json (pandapower) or .dss"
+    for sub in (inspect, init):
+        sub.add_argument("network", metavar="NETWORK", help=network)
+    init.add_argument("--out", required=True, metavar="DIR", help="the folder to write")
+    init.add_argument("--overwrite", action="store_true", help="replace the tables and the study in --out")
     inspect.add_argument("--json", action="store_true", help="print JSON")
     _add_resources(slurm)
     return parser

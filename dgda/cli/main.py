@@ -48,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> tuple[str, int]:
     if args.command == "inspect":
         return _inspect(args), OK
+    if args.command == "init":
+        study = dgda.init(args.network, out=args.out, overwrite=args.overwrite)
+        return f"Wrote {study}, buses.csv and lines.csv\nPlan with: dgda plan {shlex.quote(str(study))}", OK
     if args.command == "slurm":
         return _slurm(args), OK
     common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
@@ -77,6 +80,8 @@ def _inspect(args: Namespace) -> str:
         f"{found.buses} buses, {found.sources} substation(s), {found.lines} lines ({found.open_lines} open), "
         f"{found.candidate_lines} candidate tie(s)\n"
         f"Peak load       {found.load_kw:,.1f} kW, {found.load_kvar:,.1f} kvar\n"
-        f"Losses          {found.loss_kw:,.3f} kW\n"
+        + f"Generation      {found.generation_kw:,.1f} kW\n"
+        * bool(found.generation_kw)
+        + f"Losses          {found.loss_kw:,.3f} kW\n"
         f"Lowest voltage  {found.v_min_pu:.5f} pu at bus {found.v_min_bus}"
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from dgda.arrays import Complexes
-from dgda.model import cones, devices, flows, objective, switching
+from dgda.model import cones, devices, existing, flows, objective, switching
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.uncertainty.scenarios import Scenario
@@ -79,6 +79,8 @@ def _switched(structure: Structure, data: Data, relaxed: bool) -> pyo.ConcreteMo
     m = _skeleton(structure, data)
     devices.variable_build(m)
     switching.variable_switches(m)
+    if structure.tracks_supply:
+        switching.variable_live(m)
     _add_operation(m, structure)
     switching.constraint_ties(m, problem)
     switching.constraint_operations(m, problem, in_order=not relaxed)
@@ -102,12 +104,15 @@ def _add_operation(m: pyo.ConcreteModel, structure: Structure) -> None:
     problem = structure.problem
     devices.variable_devices(m)
     flows.variable_flows(m, problem)
+    existing.variable_existing(m, problem)
     flows.constraint_balance(m, problem)
     flows.constraint_voltage_drop(m, problem)
     flows.constraint_losses(m, structure)
     flows.constraint_open_lines(m, problem)
     flows.constraint_sources(m, problem)
     flows.constraint_ratings(m, problem)
+    existing.constraint_existing(m, problem)
+    existing.constraint_regulators(m, problem)
     devices.constraint_generators(m, problem)
     devices.constraint_capacitors(m, problem)
     objective.objective_daily_cost(m, problem)
@@ -137,8 +142,8 @@ def typical_data(structure: Structure) -> Data:
     problem = structure.problem
     economics, one = problem.study.economics, np.ones((1, 1))
     healthy = Conditions(structure, Scenario("healthy", 1, one, one, one[0], ()))
-    load = problem.feeder.load_pu * float(np.mean(economics.load_profile))
-    return healthy.data([Period((0,), float(np.abs(economics.price_per_mwh).mean()), load)])
+    level, price = float(np.mean(economics.load_profile)), float(np.abs(economics.price_per_mwh).mean())
+    return healthy.data([Period((0,), price, problem.feeder.load_pu * level, level)])
 
 
 def typical_dispatch_data(structure: Structure) -> Data:

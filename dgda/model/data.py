@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dgda.arrays import Floats
+from dgda.arrays import Complexes, Floats
 from dgda.model.periods import Period
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
@@ -42,6 +42,17 @@ class Structure:
                 self._most_device_pu += budget * max(size / cost for size, cost in paid)
         self._most_device_pu += sum(row.size_pu for row in devices if not row.cost)
 
+        # Each ratio on a path can raise the current. A path leaves the loops at most once at each end.
+        steps = np.log(np.maximum(feeder.ratio_max, 1 / feeder.ratio_min))
+        off_loops = self.normal.above((steps * ~self.on_loop)[self.normal.via] * ~feeder.source)
+        self.current_gain = float(np.exp(steps[self.on_loop].sum() + 2 * off_loops.max()))
+        self._shunt_pu = (np.abs(feeder.shunt_pu) + feeder.capacitor_pu) * problem.limits.top_pu**2
+        self.is_passive = not (feeder.has_ratios or feeder.has_controls or (feeder.shunt_pu.imag < 0).any())
+
+    def size_pu(self, load_pu: Complexes, level: float) -> Floats:
+        """By bus, the most apparent power that its load and existing equipment can draw or inject."""
+        return np.abs(load_pu) + np.abs(self.problem.feeder.generation_pu) * level + self._shunt_pu
+
     def reach_pu(self, load_size_pu: Floats) -> Floats:
         """By line, the most apparent power that buses on its far side can draw or inject."""
         load, devices = (
@@ -58,7 +69,7 @@ class Structure:
     def tracks_supply(self) -> bool:
         """Whether the model must know which buses are live. Plain loads go dark by their balance alone."""
         problem = self.problem
-        if not problem.study.generators.islanding:
+        if not problem.study.generators.islanding or problem.feeder.has_shunts or problem.feeder.generation_pu.any():
             return True
         loads = (scenario.load_pu(problem.study, problem.feeder) for scenario in problem.scenarios)
         return any(((load.real <= 0) & (load != 0)).any() for load in loads)
@@ -71,6 +82,7 @@ class Conditions:
         feeder, candidates = structure.problem.feeder, structure.problem.candidates
         self.structure = structure
         self.lines_up, self.sources_up = scenario.lines_up(feeder), scenario.sources_up(feeder)
+        self.ceiling_pu = structure.problem.limits.ceiling_pu(scenario)
         self.available = np.array(
             [(row.kind, row.place) not in scenario.outages for row in candidates.rows], dtype=bool
         )
@@ -80,11 +92,12 @@ class Conditions:
         self.must_close = self.normal & ~(on_loop & feeder.switchable)
 
     def data(self, periods: Sequence[Period]) -> Data:
-        problem = self.structure.problem
-        limits = problem.study.network
+        structure, problem = self.structure, self.structure.problem
+        limits, top = problem.study.network, problem.limits.top_pu
         load = np.array([period.load_pu for period in periods]).T
-        reach = np.array([self.structure.reach_pu(np.abs(period.load_pu)) for period in periods]).T
-        flows_outward = ((load.real >= 0) & (load.imag >= 0)).all(axis=0)
+        sizes = np.array([structure.size_pu(period.load_pu, period.level) for period in periods])
+        reach = np.array([structure.reach_pu(size) for size in sizes]).T
+        flows_outward = ((load.real >= 0) & (load.imag >= 0)).all(axis=0) & structure.is_passive
         v_highest_source = problem.feeder.source_v_pu[problem.feeder.source].max()
         return {
             "hours": np.array([len(period.hours) for period in periods]),
@@ -92,11 +105,13 @@ class Conditions:
             "demand_pu": np.maximum(load.real, 0),
             "supply_pu": np.maximum(-load.real, 0),
             "load_q_pu": load.imag,
+            "load_level": np.array([period.level for period in periods]),
+            "ceiling_sqr_pu": self.ceiling_pu**2,
             "sheddable": (load.real != 0) | (load == 0),
             # Kirchhoff: a line carries the currents of the buses on one side, each at most S / v_min.
-            "current_cap_pu": reach / limits.v_min_pu,
-            "source_cap_pu": self.structure.total_pu(np.abs(load)) * limits.v_max_pu / limits.v_min_pu,
-            "passive_v_sqr_pu": np.where(flows_outward, v_highest_source, limits.v_max_pu) ** 2,
+            "current_cap_pu": reach * structure.current_gain / limits.v_min_pu,
+            "source_cap_pu": structure.total_pu(sizes.T) * structure.current_gain * top / limits.v_min_pu,
+            "passive_v_sqr_pu": np.where(flows_outward, v_highest_source, top) ** 2,
             "line_up": self.lines_up,
             "may_close": self.may_close,
             "must_close": self.must_close,

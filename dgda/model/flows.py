@@ -12,13 +12,14 @@ import pyomo.environ as pyo
 
 from dgda.model.cones import Cone
 from dgda.model.data import Structure
+from dgda.model.existing import far_v_sqr, injected
 from dgda.problem import Problem
 
 
 def variable_flows(m: pyo.ConcreteModel, problem: Problem) -> None:
     """Voltage limits [12] hold at dark buses too, where no flow ties the voltage to anything."""
     limits = problem.study.network
-    m.v_sqr_pu = pyo.Var(m.buses, m.periods, bounds=(limits.v_min_pu**2, limits.v_max_pu**2))
+    m.v_sqr_pu = pyo.Var(m.buses, m.periods, bounds=lambda m, b, t: (limits.v_min_pu**2, m.ceiling_sqr_pu[b]))
     m.p_flow_pu = pyo.Var(m.lines, m.periods)
     m.q_flow_pu = pyo.Var(m.lines, m.periods)
     m.p_current_sqr_pu = pyo.Var(m.lines, m.periods, within=pyo.NonNegativeReals)
@@ -34,6 +35,11 @@ def current_sqr(m: pyo.ConcreteModel, line: int, t: int) -> Any:
     return m.p_current_sqr_pu[line, t] + m.q_current_sqr_pu[line, t]
 
 
+def _highest_pu(problem: Problem) -> list[float]:
+    """By line, the highest voltage along its impedance."""
+    return (problem.limits.top_pu / np.minimum(problem.feeder.ratio_min, 1)).tolist()
+
+
 def _entering(m: pyo.ConcreteModel, problem: Problem, line: int, end: int, t: int) -> tuple[Any, Any]:
     """The P and Q that enter a line at its from-bus (end 0) or to-bus (end 1): each end pays half the loss."""
     z, sign, half = complex(problem.feeder.z_pu[line]), 1 - 2 * end, current_sqr(m, line, t) / 2
@@ -41,7 +47,7 @@ def _entering(m: pyo.ConcreteModel, problem: Problem, line: int, end: int, t: in
 
 
 def constraint_balance(m: pyo.ConcreteModel, problem: Problem) -> None:
-    """[5, 6]: substation + devices = load · (1 - unserved) + what enters the bus's lines."""
+    """[5, 6]: substation + devices + existing equipment = load · (1 - unserved) + what enters the bus's lines."""
     graph = problem.feeder.graph
     devices: list[list[int]] = [[] for _ in m.buses]
     for c in m.devices:
@@ -49,7 +55,8 @@ def constraint_balance(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     def surplus(part: int, source: pyo.Var, device: pyo.Var, b: int, t: int) -> Any:
         lines = (_entering(m, problem, k, int(graph.ends[k, 1] == b), t)[part] for _, k in graph.beside[b])
-        return (source[b, t] if b in m.sources else 0) + sum(device[c, t] for c in devices[b]) - sum(lines)
+        made = sum(device[c, t] for c in devices[b]) + injected(m, problem, part, b, t)
+        return (source[b, t] if b in m.sources else 0) + made - sum(lines)
 
     @m.Constraint(m.buses, m.periods)
     def p_balance(m: Any, b: int, t: int) -> Any:
@@ -67,18 +74,18 @@ def constraint_voltage_drop(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     An open switch takes up the difference, which the voltage limits bound.
     """
-    feeder, limits = problem.feeder, problem.study.network
-    span = limits.v_max_pu**2 - limits.v_min_pu**2
+    feeder, low, top = problem.feeder, problem.limits.low_pu**2, problem.limits.top_pu**2
+    span = np.maximum(top - low / feeder.ratio_max**2, top / feeder.ratio_min**2 - low).tolist()
 
     @m.Constraint(m.lines, m.periods)
     def voltage_drop(m: Any, k: int, t: int) -> Any:
-        (a, b), z = feeder.graph.ends[k].tolist(), complex(feeder.z_pu[k])
+        a, z = int(feeder.graph.ends[k, 0]), complex(feeder.z_pu[k])
         drop = 2 * (z.real * m.p_flow_pu[k, t] + z.imag * m.q_flow_pu[k, t])
-        return m.v_sqr_pu[a, t] - m.v_sqr_pu[b, t] == drop + m.switch_drop_pu[k, t]
+        return m.v_sqr_pu[a, t] - far_v_sqr(m, problem, k, t) == drop + m.switch_drop_pu[k, t]
 
     @m.Constraint(m.lines, m.periods, m.signs)
     def switch_drop_limit(m: Any, k: int, t: int, sign: int) -> Any:
-        return sign * m.switch_drop_pu[k, t] <= span * (1 - m.closed[k, t])
+        return sign * m.switch_drop_pu[k, t] <= span[k] * (1 - m.closed[k, t])
 
 
 def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
@@ -87,17 +94,18 @@ def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
     The inequality is the model's only relaxation of AC power flow. Scaling w_mid by the switch
     state makes a half-closed line twice as lossy, which tightens the bound.
     """
-    feeder, study = structure.problem.feeder, structure.problem.study
-    reach = structure.reach_pu(np.abs(feeder.load_pu) * max(study.economics.load_profile))
+    problem, feeder = structure.problem, structure.problem.feeder
+    peak, top = max(problem.study.economics.load_profile), _highest_pu(problem)
+    reach = structure.reach_pu(structure.size_pu(feeder.load_pu * peak, peak))
 
     @m.Constraint(m.lines, m.periods)
     def mid_voltage(m: Any, k: int, t: int) -> Any:
-        mean = sum(m.v_sqr_pu[b, t] for b in feeder.graph.ends[k].tolist()) / 2
+        mean = (m.v_sqr_pu[int(feeder.graph.ends[k, 0]), t] + far_v_sqr(m, problem, k, t)) / 2
         return m.mid_v_sqr_pu[k, t] <= mean - abs(complex(feeder.z_pu[k])) ** 2 / 4 * current_sqr(m, k, t)
 
     @m.Constraint(m.lines, m.periods)
     def mid_voltage_if_closed(m: Any, k: int, t: int) -> Any:
-        return m.mid_v_sqr_pu[k, t] <= study.network.v_max_pu**2 * m.closed[k, t]
+        return m.mid_v_sqr_pu[k, t] <= top[k] ** 2 * m.closed[k, t]
 
     m.cones += [
         Cone("loss_tangents", (square[k, t], flow[k, t], m.mid_v_sqr_pu[k, t]), False, abs(feeder.z_pu[k]), reach[k])
@@ -110,15 +118,15 @@ def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
 
 def constraint_open_lines(m: pyo.ConcreteModel, problem: Problem) -> None:
     """An open line carries nothing, and a closed one no more than the buses can draw."""
-    v_max = problem.study.network.v_max_pu
+    top = _highest_pu(problem)
 
     @m.Constraint(m.lines, m.periods, m.signs)
     def p_flow_if_closed(m: Any, k: int, t: int, sign: int) -> Any:
-        return sign * m.p_flow_pu[k, t] <= v_max * m.current_cap_pu[k, t] * m.closed[k, t]
+        return sign * m.p_flow_pu[k, t] <= top[k] * m.current_cap_pu[k, t] * m.closed[k, t]
 
     @m.Constraint(m.lines, m.periods, m.signs)
     def q_flow_if_closed(m: Any, k: int, t: int, sign: int) -> Any:
-        return sign * m.q_flow_pu[k, t] <= v_max * m.current_cap_pu[k, t] * m.closed[k, t]
+        return sign * m.q_flow_pu[k, t] <= top[k] * m.current_cap_pu[k, t] * m.closed[k, t]
 
     @m.Constraint(m.lines, m.periods)
     def current_if_closed(m: Any, k: int, t: int) -> Any:
@@ -128,8 +136,7 @@ def constraint_open_lines(m: pyo.ConcreteModel, problem: Problem) -> None:
 
 def constraint_sources(m: pyo.ConcreteModel, problem: Problem) -> None:
     """[9]: a working substation holds its voltage; a failed one is a bus like any other."""
-    feeder, limits = problem.feeder, problem.study.network
-    span = limits.v_max_pu**2 - limits.v_min_pu**2
+    feeder, span = problem.feeder, problem.limits.top_pu**2 - problem.limits.low_pu**2
 
     @m.Constraint(m.sources, m.periods, m.signs)
     def source_voltage(m: Any, b: int, t: int, sign: int) -> Any:

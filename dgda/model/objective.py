@@ -11,7 +11,7 @@ from dgda.problem import Problem
 
 
 def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
-    """The paper's loss, substation + generators + shed - demand, is the lines' r · current² by the balance."""
+    """The paper's loss, substation + generators + shed - demand, is that in lines and shunts by the balance."""
     feeder, candidates = problem.feeder, problem.candidates
 
     def daily(per_hour: Any) -> Any:
@@ -23,6 +23,7 @@ def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     def loss(t: int) -> Any:
         lost = sum(float(feeder.z_pu[k].real) * current_sqr(m, k, t) for k in m.lines)
+        lost += sum(float(feeder.shunt_pu[b].real) * m.shunt_v_sqr_pu[b, t] for b in m.shunt_buses)
         return problem.study.economics.loss_penalty * m.price_per_mwh[t] * lost
 
     def reliability(t: int) -> Any:

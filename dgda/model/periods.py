@@ -22,6 +22,7 @@ class Period:
     hours: tuple[int, ...]  # from 0
     price_per_mwh: float
     load_pu: Complexes
+    level: float  # of the load curve, which existing generation follows too
 
 
 class Day:
@@ -30,7 +31,8 @@ class Day:
     def __init__(self, problem: Problem, scenario: Scenario) -> None:
         self.load = scenario.load_pu(problem.study, problem.feeder)
         self.price = scenario.price_per_mwh(problem.study)
-        self._same = [(self.price[h], self.load[h].tobytes()) for h in range(HOURS)]
+        self.level = np.array(problem.study.economics.load_profile) * problem.feeder.generation_pu.any()
+        self._same = [(self.price[h], self.load[h].tobytes(), self.level[h]) for h in range(HOURS)]
 
     def in_order(self) -> list[Period]:
         """Runs of identical hours. Exact, since switching inside such a run gains nothing."""
@@ -69,7 +71,8 @@ class Day:
 
     def _periods(self, groups: Iterable[list[int]]) -> list[Period]:
         return [
-            Period(tuple(hours), float(self.price[hours].mean()), self.load[hours].mean(axis=0)) for hours in groups
+            Period(tuple(h), float(self.price[h].mean()), self.load[h].mean(axis=0), float(self.level[h].mean()))
+            for h in groups
         ]
 
 

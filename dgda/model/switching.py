@@ -16,6 +16,10 @@ def variable_switches(m: pyo.ConcreteModel) -> None:
     m.closed = pyo.Var(m.lines, m.periods, within=pyo.Binary, bounds=lambda m, k, t: (m.must_close[k], m.may_close[k]))
 
 
+def variable_live(m: pyo.ConcreteModel) -> None:
+    m.live = pyo.Var(m.buses, m.periods, within=pyo.Binary, bounds=lambda m, b, t: (m.source_up[b], 1))
+
+
 def constraint_ties(m: pyo.ConcreteModel, problem: Problem) -> None:
     """[15]: only a built tie can close."""
     rows = problem.candidates.rows
@@ -107,7 +111,7 @@ def constraint_reason_to_open(m: pyo.ConcreteModel, structure: Structure) -> Non
 
 def constraint_no_voltage_rise(m: pyo.ConcreteModel, problem: Problem) -> None:
     """While nothing injects power, no bus lies above the highest substation. This only tightens the bound."""
-    top = problem.study.network.v_max_pu**2
+    top = problem.limits.top_pu**2
     m.any_device = pyo.Var(bounds=(0, 1))
     m.count_devices = pyo.Constraint(expr=m.any_device <= sum(m.build[c] for c in m.devices))
 
@@ -161,7 +165,6 @@ def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:
     Each live bus draws one unit of a notional flow that only those two can provide.
     """
     holders, graph, count = _holders(problem), problem.feeder.graph, len(m.buses)
-    m.live = pyo.Var(m.buses, m.periods, within=pyo.Binary, bounds=lambda m, b, t: (m.source_up[b], 1))
     m.life = pyo.Var(m.lines, m.periods)
 
     @m.Constraint(m.lines, m.periods, m.signs)

@@ -3,23 +3,41 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from dgda.errors import InputIssue, listed
+from dgda.errors import InputIssue, listed, raise_if_any, refuse
 from dgda.network.data import Network
+from dgda.network.parallel import merge_parallel
 from dgda.network.topology import Graph
 
 log = logging.getLogger(__name__)
 
+MOST = {"buses": 100_000, "lines": 200_000}
+_LOOPS_NAMED = 5
+_LEAST_AMPS = 1.0
 
-def check_network(network: Network) -> list[InputIssue]:
-    _warn_of_idle_columns(network)
+
+def check_size(file: object, count: int, what: str) -> None:
+    if count > MOST[what]:
+        raise refuse(file, f"has more than the limit of {MOST[what]:,} {what}", "Plan one area at a time.")
+
+
+def checked(network: Network, issues: list[InputIssue]) -> Network:
+    """The network with parallel lines merged. Raises its problems together with the `issues` in its cells."""
     unsound = [*_repeated_ids(network), *_bad_ends(network), *_no_source(network)]
+    issues = [*issues, *unsound, *_bad_lines(network)]
     # Loops and unfed buses mean nothing until every line has two known ends.
-    return [*unsound, *_bad_lines(network), *([] if unsound else _not_radial(network))]
+    if not unsound:
+        network = merge_parallel(network)
+        issues = [*_not_radial(network), *_repeated_ids(network), *issues]
+    raise_if_any(issues)
+    _warn_of_idle_columns(network)
+    _warn_of_doubtful_units(network)
+    return network
 
 
 def _repeated_ids(network: Network) -> Iterator[InputIssue]:
@@ -53,29 +71,41 @@ def _no_source(network: Network) -> Iterator[InputIssue]:
 
 
 def _bad_lines(network: Network) -> Iterator[InputIssue]:
-    kv = {bus.bus: bus.kv for bus in network.buses}
     for line in network.lines:
         place = (network.lines_file, f"line {line.line}")
         if line.status == "candidate" and line.cost is None:
             yield InputIssue(*place, "cost", "a candidate has no cost", "Give its price.", (line.line,))
-        ends = kv.get(line.from_bus, np.nan), kv.get(line.to_bus, np.nan)
-        if abs(ends[0] - ends[1]) > 1e-6:
-            remedy = "Correct kv, or refer the impedances to one voltage level."
-            yield InputIssue(*place, "to_bus", f"joins {ends[0]:g} kV to {ends[1]:g} kV", remedy, (line.line,))
+        low, high = line.ratio_min or line.ratio or 1, line.ratio_max or line.ratio or 1
+        if low > (line.ratio or 1) or high < (line.ratio or 1):
+            problem = f"{line.ratio or 1:g} is not between ratio_min and ratio_max"
+            yield InputIssue(*place, "ratio", problem, "Correct one of the three.", (line.line,))
+        elif low == high and line.v_set_pu is not None:
+            remedy = "Give ratio_min and ratio_max, such as 0.9 and 1.1."
+            yield InputIssue(*place, "v_set_pu", "a set point needs a range of taps", remedy, (line.line,))
+        if line.v_set_pu is None and (line.compensation_r_ohm or line.compensation_x_ohm):
+            yield InputIssue(*place, "v_set_pu", "compensation needs a set point", "Give one.", (line.line,))
 
 
 def _not_radial(network: Network) -> Iterator[InputIssue]:
     closed = np.array([line.status == "closed" for line in network.lines])
     source = np.array([bus.source for bus in network.buses])
-    forest = Graph.of(network).forest(closed, np.flatnonzero(source))
-    for extra in np.flatnonzero(closed & ~forest.in_tree).tolist():
-        ids = tuple(network.lines[k].line for k in sorted([extra, *forest.path_between_ends(extra)]))
-        a, b = forest.root[forest.graph.ends[extra]]
-        problem = "these form a closed loop"
-        if a != b:
+    graph = Graph.of(network)
+    forest = graph.forest(closed, np.flatnonzero(source))
+    extras = np.flatnonzero(closed & ~forest.in_tree).tolist()
+    for extra in extras[:_LOOPS_NAMED]:
+        closed[extra] = False
+        loop, problem = graph.shortest_path(closed, *graph.ends[extra].tolist()), "these form a closed loop"
+        if loop is None:
+            a, b = forest.root[graph.ends[extra]]
+            loop = forest.path_between_ends(extra).tolist()
             problem = f"these join the substations {network.buses[a].bus} and {network.buses[b].bus}"
-        place = f"lines {', '.join(ids)}"
-        yield InputIssue(network.lines_file, place, "status", problem, "Mark one of them open.", ids)
+        ids = tuple(network.lines[k].line for k in sorted([extra, *loop]))
+        yield InputIssue(
+            network.lines_file, f"lines {listed(ids, 50)}", "status", problem, "Mark one of them open.", ids
+        )
+    if len(extras) > _LOOPS_NAMED:
+        problem = f"there are {len(extras) - _LOOPS_NAMED:,} more loops"
+        yield InputIssue(network.lines_file, "", "status", problem, "dgda plans networks that are run radially.")
     if unfed := tuple(network.buses[b].bus for b in np.flatnonzero(~source[forest.root])):
         problem, remedy = "no closed line leads to a substation", "Add or close a line, or remove them."
         yield InputIssue(network.buses_file, f"buses {listed(unfed)}", "", problem, remedy, unfed)
@@ -86,3 +116,16 @@ def _warn_of_idle_columns(network: Network) -> None:
         log.warning("%s: v_pu and rating_kva apply to substations, not to: %s", network.buses_file, listed(idle))
     if stuck := [line.line for line in network.lines if line.status != "closed" and not line.switchable]:
         log.warning("%s: these ties have no switch and can never close: %s", network.lines_file, listed(stuck))
+
+
+def _warn_of_doubtful_units(network: Network) -> None:
+    kv = {bus.bus: bus.kv for bus in network.buses}
+    if steps := [k.line for k in network.lines if k.ratio is None and abs(kv[k.from_bus] - kv[k.to_bus]) > 1e-6]:
+        message = "%s: these join two voltage levels and count as transformers, with ohms on the side of from_bus: %s. "
+        log.warning(message + "Write 1 under ratio if that is meant.", network.lines_file, listed(steps))
+    amps = sum(math.hypot(bus.p_kw, bus.q_kvar) / (math.sqrt(3) * bus.kv) for bus in network.buses)
+    if 0 < amps < _LEAST_AMPS:
+        message = (
+            "%s: all loads together draw only %.2g A. Check that they are in kW and not MW, and kv in kV and not V."
+        )
+        log.warning(message, network.buses_file, amps)

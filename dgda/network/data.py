@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,11 @@ class Bus:
     voll_per_mwh: float | None = None
     x: float | None = None
     y: float | None = None
+    generation_kw: float | None = None
+    generation_kvar: float | None = None
+    capacitor_kvar: float | None = None
+    shunt_kw: float | None = None
+    shunt_kvar: float | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,13 @@ class Line:
     rating_kva: float | None = None
     switchable: bool = True
     outage_rate: float | None = None
+    circuits: float | None = None
+    ratio: float | None = None
+    ratio_min: float | None = None
+    ratio_max: float | None = None
+    v_set_pu: float | None = None
+    compensation_r_ohm: float | None = None
+    compensation_x_ohm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,3 +53,4 @@ class Network:
     lines: tuple[Line, ...]
     buses_file: str = "buses.csv"
     lines_file: str = "lines.csv"
+    notes: tuple[str, ...] = field(default=(), compare=False)  # what reading approximated or left out

@@ -1,18 +1,21 @@
-"""A network as a folder with buses.csv and lines.csv."""
+"""A network as two tables: buses.csv and lines.csv in a folder, or two sheets of a workbook."""
 
 from __future__ import annotations
 
-from dataclasses import astuple, fields
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 
+from dgda import workbook
 from dgda.errors import InputIssue, collecting, raise_if_any, refuse
-from dgda.network.checks import check_network
+from dgda.files import named_in
+from dgda.network.checks import check_size, checked
 from dgda.network.data import Bus, Line, Network
-from dgda.study.file import BUILT_IN
-from dgda.tables import Row, Table, read_table, write_table
+from dgda.tables import Row, Table, read_sheet, read_table, write_table
 
-_BUS_COLUMNS = [field.name for field in fields(Bus)]
-_LINE_COLUMNS = [field.name for field in fields(Line)]
+_COLUMNS = {"buses": [field.name for field in fields(Bus)], "lines": [field.name for field in fields(Line)]}
+_FIRST_RARE = {"buses": "generation_kw", "lines": "circuits"}  # from here on, columns are written only if used
 _REQUIRED = {"bus", "p_kw", "q_kvar", "kv", "source", "from_bus", "to_bus", "r_ohm", "x_ohm"}
 
 
@@ -30,13 +33,21 @@ def _bus(row: Row) -> Bus:
         voll_per_mwh=row.optional("voll_per_mwh", 0, 1e7),
         x=row.optional("x"),
         y=row.optional("y"),
+        generation_kw=row.optional("generation_kw", 0, 1e8),
+        generation_kvar=row.optional("generation_kvar", -1e8, 1e8),
+        capacitor_kvar=row.optional("capacitor_kvar", 0, 1e8),
+        shunt_kw=row.optional("shunt_kw", 0, 1e8),
+        shunt_kvar=row.optional("shunt_kvar", -1e8, 1e8),
     )
 
 
-def _line(row: Row) -> Line:
-    from_bus, to_bus = row.text("from_bus"), row.text("to_bus")
+def _line(row: Row, unnamed: Counter[str]) -> Line:
+    from_bus, to_bus, name = row.text("from_bus"), row.text("to_bus"), row.text("line", "")
+    if not name:
+        unnamed[name := f"{from_bus}-{to_bus}"] += 1
+        name += f"#{unnamed[name]}" * (unnamed[name] > 1)
     return Line(
-        line=row.text("line", f"{from_bus}-{to_bus}"),
+        line=name,
         from_bus=from_bus,
         to_bus=to_bus,
         r_ohm=row.number("r_ohm", 0, 1e6),
@@ -46,32 +57,50 @@ def _line(row: Row) -> Line:
         rating_kva=row.optional("rating_kva", 0.001),
         switchable=row.truth("switchable", default=True),
         outage_rate=row.optional("outage_rate", 0, 1),
+        circuits=row.optional("circuits", 1, 1000),
+        ratio=row.optional("ratio", 0.5, 2),
+        ratio_min=row.optional("ratio_min", 0.5, 2),
+        ratio_max=row.optional("ratio_max", 0.5, 2),
+        v_set_pu=row.optional("v_set_pu", 0.5, 1.5),
+        compensation_r_ohm=row.optional("compensation_r_ohm", -1e6, 1e6),
+        compensation_x_ohm=row.optional("compensation_x_ohm", -1e6, 1e6),
     )
 
 
-def read_network(source: str | Path) -> Network:
-    """Read and check a built-in network or a folder of tables."""
-    folder = Path(__file__).parent / "builtin" / source if source in BUILT_IN else Path(source)
-    if not folder.is_dir():
-        remedy = f"Give a folder with buses.csv and lines.csv, or one of: {', '.join(BUILT_IN)}."
-        raise refuse(source, "is not a folder" if folder.exists() else "there is no such network", remedy)
+def _tables(read: Callable[[str, Sequence[str], Sequence[str]], Table]) -> Iterator[Table]:
     issues: list[InputIssue] = []
-    tables: list[Table] = []
-    for name, columns in (("buses.csv", _BUS_COLUMNS), ("lines.csv", _LINE_COLUMNS)):
+    for name, columns in _COLUMNS.items():
         with collecting(issues):
-            required = [column for column in columns if column in _REQUIRED]
-            tables.append(read_table(folder / name, required, [c for c in columns if c not in _REQUIRED]))
+            yield read(name, [c for c in columns if c in _REQUIRED], [c for c in columns if c not in _REQUIRED])
     raise_if_any(issues)
-    buses, lines = tables
-    network = Network(tuple(map(_bus, buses.rows)), tuple(map(_line, lines.rows)), str(buses.path), str(lines.path))
+
+
+def read_folder(folder: Path) -> Network:
+    return network_of(*_tables(lambda name, *columns: read_table(named_in(folder, f"{name}.csv"), *columns)))
+
+
+def read_workbook(path: Path) -> Network:
+    sheets = {name.removesuffix(".csv"): records for name, records in workbook.read_sheets(path).items()}
+    if missing := [name for name in _COLUMNS if name not in sheets]:
+        raise refuse(path, f"has no sheet named {' or '.join(missing)}", f"Rename one of: {', '.join(sheets)}.")
+    return network_of(*_tables(lambda name, *columns: read_sheet(path, {name: sheets[name]}, *columns)))
+
+
+def network_of(buses: Table, lines: Table) -> Network:
+    check_size(buses.path, len(buses.rows), "buses")
+    check_size(lines.path, len(lines.rows), "lines")
+    unnamed: Counter[str] = Counter()
+    rows = tuple(map(_bus, buses.rows)), tuple(_line(row, unnamed) for row in lines.rows)
     issues = [*buses.issues, *lines.issues]
     # With an id or a status unread, the network's shape would only give false alarms.
-    shaped = not any(issue.field in ("bus", "from_bus", "to_bus", "source", "status") for issue in issues)
-    raise_if_any([*issues, *(check_network(network) if shaped else [])])
-    return network
+    if any(issue.field in ("bus", "from_bus", "to_bus", "source", "status") for issue in issues):
+        raise_if_any(issues)
+    return checked(Network(*rows, str(buses.path), str(lines.path)), issues)
 
 
 def write_network(network: Network, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    write_table(folder / "buses.csv", _BUS_COLUMNS, map(astuple, network.buses))
-    write_table(folder / "lines.csv", _LINE_COLUMNS, map(astuple, network.lines))
+    for name, columns in _COLUMNS.items():
+        rows, usual = getattr(network, name), columns.index(_FIRST_RARE[name])
+        used = columns[:usual] + [c for c in columns[usual:] if any(getattr(row, c) is not None for row in rows)]
+        write_table(folder / f"{name}.csv", used, ([getattr(row, column) for column in used] for row in rows))

@@ -26,6 +26,16 @@ class Flow:
     v: Complexes
     current: Complexes
     z: Complexes
+    shunt: Complexes  # the power that the bus's shunt draws
+    ratio: Floats  # by line
+
+    @property
+    def carried(self) -> Floats:
+        return np.maximum(np.abs(self.sent), np.abs(self.received))
+
+    @property
+    def total_loss(self) -> float:
+        return float(self.loss.sum() + self.shunt.real.sum())
 
     @property
     def received(self) -> Complexes:
@@ -44,19 +54,61 @@ def feeding_impedance(feeder: Feeder, forest: Forest) -> Complexes:
     return np.where(forest.via >= 0, feeder.z_pu[forest.via], 0)
 
 
-def power_flow(feeder: Feeder, forest: Forest, demand: Complexes, v_set: Floats) -> Flow | None:
-    """Constant-power `demand` by bus, with each root held at its `v_set`. None if the voltage collapses."""
-    z = feeding_impedance(feeder, forest)
+def power_flow(
+    feeder: Feeder,
+    forest: Forest,
+    demand: Complexes,
+    v_set: Floats,
+    shunt: Complexes | None = None,
+    ratio: Floats | None = None,
+) -> Flow | None:
+    """Constant-power `demand` by bus, with each root held at its `v_set`. None if the voltage collapses.
+
+    `shunt` is the power drawn at 1 pu. All is referred to each root's side of the ratios, where they vanish.
+    """
+    ratio = feeder.ratio if ratio is None else ratio
+    z, gain = feeding_impedance(feeder, forest), np.ones(len(demand))
+    if feeder.has_ratios:
+        from_bus = feeder.graph.ends[forest.via, 0]
+        steps = np.where(from_bus == forest.parent, 1, -1) * np.log(ratio[forest.via]) * (forest.via >= 0)
+        gain = np.exp(forest.above(steps))
+        z = z / gain[from_bus] ** 2
+    admittance = None if shunt is None else shunt.conj() * gain**2
     v = v_root = v_set[forest.root].astype(complex)
     for _ in range(_MOST_SWEEPS):
-        current = forest.below((demand / v).conj())
+        drawn = (demand / v).conj()
+        current = forest.below(drawn if admittance is None else drawn + admittance * v)
         v, before = v_root - forest.above(z * current), v
         moved = np.abs(v - before).max()
         if moved < _TOLERANCE_PU:
-            return Flow(forest, v, current, z)
+            v = v * gain
+            return Flow(forest, v, current / gain, z * gain**2, 0 * v if shunt is None else shunt * abs(v) ** 2, ratio)
         if not moved < 1:
             break
     return None
+
+
+def relay_excess(feeder: Feeder, flow: Flow) -> Floats:
+    """By bus, how far the voltage that a closed regulator's relay sees there lies above its set point."""
+    excess = np.zeros(len(flow.v))
+    for k in feeder.regulators[flow.forest.in_tree[feeder.regulators]]:
+        a, b = feeder.graph.ends[k]
+        fed, sign = (b, 1) if flow.forest.via[b] == k else (a, -1)
+        through = sign * (flow.sent[fed] + flow.received[fed]) / 2
+        seen = abs(flow.v[b]) ** 2 - 2 * (feeder.compensation_pu[k].conjugate() * through).real
+        excess[b] = max(excess[b], (seen - feeder.v_set_pu[k] ** 2) / 2)
+    return excess
+
+
+def peak_flow(feeder: Feeder) -> Flow:
+    """The normal state, with existing generation and capacitors at their full output and taps as given."""
+    forest = feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
+    demand, shunt = feeder.load_pu - feeder.generation_pu, feeder.shunt_pu - 1j * feeder.capacitor_pu
+    if flow := power_flow(feeder, forest, demand, feeder.source_v_pu, shunt):
+        return flow
+    problem = f"the lines cannot carry the peak load of {feeder.load_pu.real.sum() * feeder.base_kva:,.0f} kW"
+    remedy = "Check that loads are in kW and not W, kv in kV and lines in ohms."
+    raise refuse(feeder.network.buses_file, f"{problem}: the voltage collapses", remedy)
 
 
 @dataclass(frozen=True)
@@ -73,14 +125,14 @@ class Inspection:
     loss_kw: float
     v_min_pu: float
     v_min_bus: str
+    v_max_pu: float = 1.0
+    v_max_bus: str = ""
+    generation_kw: float = 0.0
+    notes: tuple[str, ...] = ()  # what reading approximated or left out
 
 
 def inspect_feeder(feeder: Feeder) -> Inspection:
-    forest = feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
-    flow = power_flow(feeder, forest, feeder.load_pu, feeder.source_v_pu)
-    if flow is None:
-        problem = "the lines cannot carry the peak load: the voltage collapses"
-        raise refuse(feeder.network.buses_file, problem, "Check that loads are in kW, kv in kV and lines in ohms.")
+    flow = peak_flow(feeder)
     load_kva, lowest = feeder.load_pu.sum() * feeder.base_kva, int(np.abs(flow.v).argmin())
     return Inspection(
         buses=len(feeder.bus_ids),
@@ -90,7 +142,11 @@ def inspect_feeder(feeder: Feeder) -> Inspection:
         sources=int(feeder.source.sum()),
         load_kw=round(float(load_kva.real), 6),
         load_kvar=round(float(load_kva.imag), 6),
-        loss_kw=float(flow.loss.sum() * feeder.base_kva),
+        loss_kw=flow.total_loss * feeder.base_kva,
         v_min_pu=float(abs(flow.v[lowest])),
         v_min_bus=feeder.bus_ids[lowest],
+        v_max_pu=float(np.abs(flow.v).max()),
+        v_max_bus=feeder.bus_ids[int(np.abs(flow.v).argmax())],
+        generation_kw=round(float(feeder.generation_pu.real.sum() * feeder.base_kva), 6),
+        notes=feeder.network.notes,
     )

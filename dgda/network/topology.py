@@ -54,6 +54,21 @@ class Graph:
                         stack.append(other)
         return Forest.of(self, order, parent, via, root)
 
+    def shortest_path(self, usable: Bools, start: int, end: int) -> list[int] | None:
+        came_by: dict[int, tuple[int, int]] = {start: (start, -1)}
+        for bus in (queue := [start]):
+            for other, line in self.beside[bus]:
+                if usable[line] and other not in came_by:
+                    came_by[other] = bus, line
+                    queue.append(other)
+        if end not in came_by:
+            return None
+        path = []
+        while end != start:
+            end, line = came_by[end]
+            path.append(line)
+        return path
+
     def on_loops(self, usable: Bools, sources: Iterable[int]) -> Bools:
         """The usable lines that lie on a loop, or on a path between two sources."""
         forest = self.forest(usable, sources)

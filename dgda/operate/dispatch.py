@@ -13,12 +13,22 @@ from dgda.model.cones import Precision
 from dgda.model.data import Conditions
 from dgda.model.periods import Period
 from dgda.model.program import Program, Solution, Start
-from dgda.network.powerflow import Flow, power_flow
+from dgda.network.powerflow import Flow, power_flow, relay_excess
 from dgda.network.topology import Forest
 
 _AT_LIMIT = 1e-3
 _WASTE_STEPS = 9
 _FIRST_LOSS_PU = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoints:
+    unserved: Floats  # by bus, as a share of its load
+    output: Complexes  # by candidate
+    v_pu: Floats  # by bus; only those at roots matter
+    generation: Floats  # by bus, the share of existing generation that runs
+    banks: Floats  # and of existing capacitors
+    ratio: Floats  # by line
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class Point:
     unserved: Floats  # by bus, as a share of its load
     sheds: Bools
     output: Complexes  # by candidate
+    generated: Complexes  # by bus, from existing generation
     flow: Flow
     operation: float
     loss: float
@@ -92,7 +103,8 @@ class Dispatcher:
         """None if the switches allow no operating point, or none cheaper than `to_beat`."""
         live = self.live(closed)
         point = None
-        if not any(live[self.problem.candidates.rows[c].place] for c in self._devices):
+        rows = self.problem.candidates.rows
+        if not self.problem.feeder.has_controls and not any(live[rows[c].place] for c in self._devices):
             point = self._unaided(closed, period, live)
         if point is None:
             point = self._optimised(closed, period, live, to_beat)
@@ -104,8 +116,9 @@ class Dispatcher:
     def _unaided(self, closed: Bools, period: Period, live: Bools) -> Point | None:
         """With no device to set, serving all is best if it breaks no limit and shedding would not pay."""
         problem, load = self.problem, period.load_pu
-        nothing = np.zeros(len(self._built), dtype=complex)
-        point = self._confirm(closed, period, live, (~live).astype(float), nothing, problem.feeder.source_v_pu)
+        nothing, off, feeder = np.zeros(len(self._built), dtype=complex), np.zeros(len(live)), problem.feeder
+        served = SetPoints((~live).astype(float), nothing, feeder.source_v_pu, off, off, feeder.ratio)
+        point = self._confirm(closed, period, live, served)
         if point is None:
             return None
         flow = point.flow
@@ -133,7 +146,7 @@ class Dispatcher:
             if solution is None:
                 return None
             self._start = solution.start
-            if point := self._confirm(closed, period, live, *self._set_points(solution, live)):
+            if point := self._confirm(closed, period, live, self._set_points(solution, live)):
                 self._was_short = point.is_short
                 return point
             if precision == self._precision:
@@ -141,8 +154,8 @@ class Dispatcher:
             precision = self._precision
         return None
 
-    def _set_points(self, solution: Solution, live: Bools) -> tuple[Floats, Complexes, Floats]:
-        problem = self.problem
+    def _set_points(self, solution: Solution, live: Bools) -> SetPoints:
+        problem, feeder = self.problem, self.problem.feeder
 
         def values(name: str) -> Floats:
             return solution.values[self._program.model.columns[name]]
@@ -151,16 +164,23 @@ class Dispatcher:
         output[problem.candidates.devices] = np.maximum(values("device_p_pu"), 0) + 1j * values("device_q_pu")
         running = np.zeros(len(output), dtype=bool)
         running[self._devices] = [live[problem.candidates.rows[c].place] for c in self._devices]
-        v_set = np.where(self.conditions.sources_up, problem.feeder.source_v_pu, np.sqrt(values("v_sqr_pu")))
-        return np.where(live, values("unserved").clip(0, 1), 1), output * running, v_set
+        w, ratio, taps = values("v_sqr_pu"), feeder.ratio.copy(), feeder.regulators
+        v_set = np.where(self.conditions.sources_up, feeder.source_v_pu, np.sqrt(w))
+        generation, banks, has_bank = np.zeros(len(w)), np.zeros(len(w)), feeder.capacitor_pu > 0
+        generation[feeder.generation_pu != 0] = values("generation_share").clip(0, 1)
+        banks[has_bank] = (values("existing_q_pu") / (feeder.capacitor_pu * w)[has_bank]).clip(0, 1)
+        ratio[taps] = np.sqrt(w[feeder.graph.ends[taps, 1]] / values("tap_v_sqr_pu"))
+        unserved, ratio = (
+            np.where(live, values("unserved").clip(0, 1), 1),
+            ratio.clip(feeder.ratio_min, feeder.ratio_max),
+        )
+        return SetPoints(unserved, output * running, v_set, generation, banks, ratio)
 
-    def _confirm(
-        self, closed: Bools, period: Period, live: Bools, unserved: Floats, output: Complexes, v_set: Floats
-    ) -> Point | None:
+    def _confirm(self, closed: Bools, period: Period, live: Bools, at: SetPoints) -> Point | None:
         """Run AC power flow at these set points. In an island the busiest generator takes up the balance."""
         problem, forest, fed = self.problem, self.forest(closed), self.fed(closed)
         feeder, limits, rows = problem.feeder, problem.study.network, problem.candidates.rows
-        live, unserved, output, v_set = live.copy(), unserved.copy(), output.copy(), v_set.copy()
+        live, unserved, output, v_set = live.copy(), at.unserved.copy(), at.output.copy(), at.v_pu.copy()
         slacks = []
         for root in np.unique(forest.root[live & ~fed]):
             members = forest.root == root
@@ -173,7 +193,10 @@ class Dispatcher:
                     v_set[root] = np.clip(1, limits.v_min_pu, limits.v_max_pu)
         if any(forest.via[rows[c].place] >= 0 for c in slacks):
             forest = feeder.graph.forest(closed, self.sources, [rows[c].place for c in slacks])
-        flow = power_flow(feeder, forest, period.load_pu * (1 - unserved) - self.injections(output), v_set)
+        generated = feeder.generation_pu * period.level * at.generation * live
+        shunt = (feeder.shunt_pu - 1j * feeder.capacitor_pu * at.banks) * live
+        demand = period.load_pu * (1 - unserved) - self.injections(output) - generated
+        flow = power_flow(feeder, forest, demand, v_set, shunt if shunt.any() else None, at.ratio)
         if flow is None:
             return None
         drawn = flow.received
@@ -182,10 +205,11 @@ class Dispatcher:
         v, bought = np.abs(flow.v), drawn.real[self.sources]
         source_rating = np.where(fed, feeder.source_rating_pu, np.inf)
         rating = np.where(forest.via >= 0, feeder.rating_pu[forest.via], source_rating)
-        carried = np.maximum(np.abs(flow.sent), np.abs(drawn))
+        carried, ceiling = flow.carried, self.conditions.ceiling_pu
         slack_pu, overrun = 4 * self._precision.loss_pu, 1 + 4 * self._precision.overload
         if (
-            (live & ((v < limits.v_min_pu - slack_pu / 4) | (v > limits.v_max_pu + slack_pu / 4))).any()
+            (live & ((v < limits.v_min_pu - slack_pu / 4) | (v > ceiling + slack_pu / 4))).any()
+            or (len(feeder.regulators) and (live & (relay_excess(feeder, flow) > slack_pu)).any())
             or (carried > rating * overrun + slack_pu).any()
             or (not limits.export and (bought < -slack_pu).any())
             or any(abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu for c in slacks)
@@ -193,10 +217,11 @@ class Dispatcher:
             return None
         at_limit = (
             (v < limits.v_min_pu + _AT_LIMIT)
-            | (fed & (v > limits.v_max_pu - _AT_LIMIT) & (forest.via >= 0))
+            | (fed & (v > ceiling - _AT_LIMIT) & (forest.via >= 0))
             | (carried > rating * (1 - _AT_LIMIT))
         )
         curtailed = (period.load_pu.real < 0) & (unserved > _AT_LIMIT)
+        curtailed |= (feeder.generation_pu.real * period.level > 0) & (at.generation < 1 - _AT_LIMIT)
         backed_off = not limits.export and len(bought) > 1 and bought.min() < _AT_LIMIT and output.any()
         price, mva = period.price_per_mwh, feeder.base_mva
         return Point(
@@ -205,9 +230,10 @@ class Dispatcher:
             unserved,
             unserved * period.load_pu.real > 1e-9,
             output,
+            generated,
             flow,
             operation=mva * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
-            loss=mva * problem.study.economics.loss_penalty * price * flow.loss.sum(),
+            loss=mva * problem.study.economics.loss_penalty * price * flow.total_loss,
             reliability=mva * (problem.voll_per_mwh * np.maximum(period.load_pu.real, 0) * unserved).sum(),
             constrained=bool(((at_limit | curtailed) & live).any() or backed_off),
         )

@@ -10,6 +10,7 @@ from dgda.arrays import Bools, Complexes, Floats, Ints
 from dgda.model.periods import Period
 from dgda.network.powerflow import feeding_impedance
 from dgda.operate.dispatch import Dispatcher, Point
+from dgda.operate.loops import Loops
 
 _LEAST_GAIN = 1e-6  # as a share of the cost; smaller gains are not worth an operation
 _MOST_TRIALS = 12  # moves tried in vain before a constrained period is left as it is
@@ -60,7 +61,8 @@ def restored(dispatcher: Dispatcher, period: Period) -> Bools:
 def drawn_currents(dispatcher: Dispatcher, point: Point, period: Period) -> Complexes:
     """By bus. Load that a substation could feed counts in full, since better switching may save it."""
     served = np.where(dispatcher.fed(point.closed) & (period.load_pu.real > 0), 1, 1 - point.unserved)
-    return ((period.load_pu * served - dispatcher.injections(point.output)) / point.flow.v).conj()
+    injected = dispatcher.injections(point.output) + point.generated - point.flow.shunt
+    return ((period.load_pu * served - injected) / point.flow.v).conj()
 
 
 def loss_pu(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Floats:
@@ -69,45 +71,46 @@ def loss_pu(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Floats:
     return feeding_impedance(dispatcher.problem.feeder, forest).real @ np.abs(forest.below(drawn)) ** 2
 
 
-def _exchanges(
-    dispatcher: Dispatcher, closed: Bools, drawn: Complexes, across: bool
-) -> Iterator[tuple[int, Ints, Floats]]:
-    """For each side of each open line: the lines that could open in its place, nearest first, and the change in loss.
-
-    Moving a current I from side A to side B changes the loss by R |I|² - 2 Re(conj(I) (Σ_A r I - Σ_B r I)),
-    where R is the loop's resistance (Civanlar et al., 1988). With `across`, borders of islands move too.
-    """
+def _loops(dispatcher: Dispatcher, closed: Bools, drawn: Complexes, across: bool) -> tuple[Loops, Ints]:
+    """The loops that open lines would close, and the line behind each row. With `across`, islands' borders too."""
     feeder, forest = dispatcher.problem.feeder, dispatcher.forest(closed)
-    r, current = feeding_impedance(feeder, forest).real, forest.below(drawn)
     roots, ends = forest.root[feeder.graph.ends], feeder.graph.ends
     on_loop = across | (roots[:, 0] == roots[:, 1]) | dispatcher.fed(closed)[ends].all(axis=1)
-    operations = np.where(closed == dispatcher.conditions.normal, 1, -1)
-    spare = _spare_operations(dispatcher, closed)
-    for tie in np.flatnonzero(
-        dispatcher.movable & ~closed & on_loop & dispatcher.live(closed)[ends].all(axis=1)
-    ).tolist():
-        a, b = forest.sides(tie)
-        resistance = feeder.z_pu[tie].real + r[a].sum() + r[b].sum()
-        drop = r[a] @ current[a] - r[b] @ current[b]
-        for side, sign in ((a, 1), (b, -1)):
-            lines = forest.via[side]
-            allowed = dispatcher.movable[lines] & (operations[lines] + operations[tie] <= spare)
-            if allowed.any():
-                moved = current[side[allowed]]
-                yield (tie, lines[allowed], resistance * np.abs(moved) ** 2 - 2 * sign * (moved.conj() * drop).real)
+    ties = np.flatnonzero(dispatcher.movable & ~closed & on_loop & dispatcher.live(closed)[ends].all(axis=1))
+    place = forest.first[ends[ties]]
+    feeds = (forest.first[:, None, None] <= place) & (place < forest.last[:, None, None])
+    sides = (feeds[:, :, 0].astype(float) - feeds[:, :, 1]) * (forest.via >= 0)[:, None]
+    buses = forest.order[sides.any(axis=1)[forest.order]][::-1]  # the farthest from its root first
+    lines = np.concatenate([ties, forest.via[buses]])
+    return Loops(
+        matrix=np.vstack([np.eye(len(ties)), sides[buses]]),
+        opened=np.arange(len(ties)),
+        current=np.concatenate([np.zeros(len(ties)), forest.below(drawn)[buses]]),
+        r=feeder.z_pu.real[lines],
+        movable=dispatcher.movable[lines],
+        opening_takes=np.where(dispatcher.conditions.normal[lines], 1, -1),
+        spare=_spare_operations(dispatcher, closed),
+    ), lines
 
 
-def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Bools:
+def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes, thorough: bool) -> Bools:
+    loops, lines = _loops(dispatcher, closed, drawn, False)
+    if not len(lines):
+        return closed
     least_gain = _LEAST_GAIN * np.abs(drawn).sum()
-    while True:
-        moves = [
-            (change.min(), tie, lines[change.argmin()])
-            for tie, lines, change in _exchanges(dispatcher, closed, drawn, False)
-        ]
-        change, tie, line = min(moves, default=(0, 0, 0))
-        if change >= -least_gain:
-            return closed
-        closed = _toggled(closed, tie, line)
+    best, closed = loops.searched(least_gain) if thorough else loops.descended(least_gain), closed.copy()
+    closed[lines] = True
+    closed[lines[best.opened]] = False
+    return closed
+
+
+def _exchanges(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Iterator[tuple[int, Ints, Floats]]:
+    """For each side of each open line: the lines that could open in its place, nearest first, and the change in loss."""
+    loops, lines = _loops(dispatcher, closed, drawn, True)
+    for loop, change in enumerate(loops.changes().T):
+        for side in (1, -1):
+            if (allowed := (loops.matrix[:, loop] == side) & np.isfinite(change)).any():
+                yield lines[loop], lines[allowed], change[allowed]
 
 
 def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[Bools]:
@@ -117,7 +120,7 @@ def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[
     moves: list[tuple[int, float, tuple[int, ...]]] = [
         (0, 0, (k,)) for k in _joins(dispatcher, closed) if spare > 0 or normal[k]
     ]
-    for tie, lines, change in _exchanges(dispatcher, closed, drawn, True):
+    for tie, lines, change in _exchanges(dispatcher, closed, drawn):
         shifts_load = np.abs(change) > 1e-12
         nearest = shifts_load.argmax()
         moves += [
@@ -135,7 +138,7 @@ def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[
     return [_toggled(closed, *lines) for _, _, lines in sorted(moves)[:_MOST_TRIALS]]
 
 
-def improved(dispatcher: Dispatcher, point: Point, period: Period, searched: Bools | None = None) -> Point:
+def improved(dispatcher: Dispatcher, point: Point, period: Period, searched: Bools | None = None, thorough: bool = False) -> Point:
     """Descend by losses, which is cheap; where a limit binds, also try single moves by full dispatch.
 
     `searched` is a state that no single move improved in a period much like this one.
@@ -143,7 +146,7 @@ def improved(dispatcher: Dispatcher, point: Point, period: Period, searched: Boo
     tried = {point.closed.tobytes()}
     while True:
         drawn = drawn_currents(dispatcher, point, period)
-        trials = [_least_loss(dispatcher, point.closed, drawn)]
+        trials = [_least_loss(dispatcher, point.closed, drawn, thorough)]
         if point.constrained and (searched is None or (point.closed != searched).any()):
             trials += _neighbours(dispatcher, point, drawn)
         for closed in trials:

@@ -20,8 +20,12 @@ BUS_COLUMNS = (
     "generator_kvar",
     "capacitor_kvar",
     "v_pu",
+    "existing_generation_kw",
+    "existing_generation_kvar",
+    "shunt_kw",
+    "shunt_kvar",
 )
-LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw")
+LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw", "ratio")
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRec
         loss=sum(point.loss for point in points),
         reliability=sum(point.reliability for point in points),
         shed_mwh=mva * sum((np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved).sum() for hour in hours),
-        loss_mwh=mva * sum(point.flow.loss.sum() for point in points),
+        loss_mwh=mva * sum(point.flow.total_loss for point in points),
         voltage_deviation_pu=max(np.abs(np.abs(point.flow.v[point.live]) - 1).max(initial=0) for point in points),
         buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
         lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
@@ -59,8 +63,11 @@ def _by_bus(problem: Problem, hour: Hour) -> Floats:
         output[row.kind][row.place] += point.output[c] * kva
     shed, curtailed = (np.maximum(sign * load.real, 0) * point.unserved for sign in (1, -1))
     devices = output["generator"].real, output["generator"].imag, output["capacitor"].imag
+    made, shunt = point.generated * kva, point.flow.shunt * kva
+    curtailed += problem.feeder.generation_pu.real * hour.period.level * kva - made.real
+    v = np.where(point.live, np.abs(point.flow.v), np.nan)
     return np.column_stack(
-        [load.real, load.imag, shed, curtailed, *devices, np.where(point.live, np.abs(point.flow.v), np.nan)]
+        [load.real, load.imag, shed, curtailed, *devices, v, made.real, made.imag, shunt.real, shunt.imag]
     )
 
 
@@ -71,6 +78,6 @@ def _by_line(problem: Problem, hour: Hour) -> Floats:
     lines = flow.forest.via[buses]
     entering = np.where(feeder.graph.ends[lines, 1] == buses, flow.sent[buses], -flow.received[buses])
     table = np.zeros((len(feeder.line_ids), len(LINE_COLUMNS)))
-    table[:, 0] = hour.point.closed
-    table[lines, 1:] = np.column_stack([entering.real, entering.imag, flow.loss[buses]]) * feeder.base_kva
+    table[:, 0], table[:, 4] = hour.point.closed, flow.ratio
+    table[lines, 1:4] = np.column_stack([entering.real, entering.imag, flow.loss[buses]]) * feeder.base_kva
     return table

@@ -52,7 +52,7 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
         if searched is not None and _alike(periods[searched], periods[t]):
             point = improved(dispatcher, point, periods[t], best[searched].closed)
         else:
-            point = improved(dispatcher, point, periods[t])
+            point = improved(dispatcher, point, periods[t], thorough=not best)
             searched = t if point.constrained else None
         for hint in hints:
             point = dispatcher.point(hint, periods[t], point.cost) or point

@@ -20,7 +20,7 @@ from dgda.study.settings import Study, Uncertainty
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-BUILT_IN = ("ieee69",)
+BUILT_IN = ("ieee33", "ieee69")
 _KEYS = [f"{section}.{key}" for section, values in Study().model_dump().items() for key in values]
 
 
@@ -29,9 +29,11 @@ def _read_toml(source: str | Path) -> dict[str, Any]:
         return {"network": {"source": source}}
     path = Path(source)
     if path.is_dir():
-        raise refuse(path, "is a folder", "Give a study file, or --set network.source=FOLDER for tables.")
+        raise refuse(path, "is a folder", "Give a study file; dgda init makes one for a folder of tables.")
     if not path.exists():
         raise refuse(path, "there is no such study", f"Give a TOML file or one of: {', '.join(BUILT_IN)}.")
+    if path.suffix.lower() in (".m", ".mat", ".json", ".dss", ".xlsx"):
+        raise refuse(path, "is a network, not a study", "Make a study of it with dgda init.")
     try:
         raw = tomllib.loads(read_text(path))
     except (ValueError, RecursionError) as error:

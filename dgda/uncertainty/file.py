@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,18 +14,22 @@ import numpy as np
 from dgda.arrays import Floats
 from dgda.errors import InputIssue, raise_if_any, refuse
 from dgda.network.feeder import Feeder
+from dgda.network.parallel import circuits_of
 from dgda.study.settings import HOURS
 from dgda.tables import Row, read_table, write_table
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
 _BY_BUS = ("p_factor:", "q_factor:")
+_MOST_BYTES = 4_000_000_000  # a saved set holds two numbers a bus and scenario
 _SUM_TOLERANCE = 1e-3  # thirds written as 0.3333 pass, and are scaled to sum to 1
 
 
 def read_scenarios(path: Path, feeder: Feeder) -> list[Scenario]:
     optional = ["outages", "load_factor", "price_factor", "format_version"]
-    table = read_table(path, ["scenario", "probability"], optional, _BY_BUS)
+    table = read_table(path, ["scenario", "probability"], optional, _BY_BUS, _MOST_BYTES)
     if any(row.optional("format_version") not in (None, FORMAT_VERSION) for row in table.rows):
         raise refuse(path, "this version is not known", "Upgrade dgda.", "format_version")
     for column in table.columns:
@@ -73,6 +78,12 @@ def _outages(row: Row, feeder: Feeder) -> tuple[tuple[str, int], ...]:
         kind, _, bus = word.partition(":")
         if word in feeder.line_index:
             outages.append(("line", feeder.line_index[word]))
+        elif merged := next((line for line in feeder.network.lines if word in circuits_of(line)), None):
+            if set(circuits_of(merged)) <= set(words):
+                outages.append(("line", feeder.line_index[merged.line]))
+            else:
+                message = "%s, %s: %s is one circuit of %s, which stays in service with its full rating."
+                log.warning(message, row.table.path, row.place, word, merged.line)
         elif kind.lower() not in EQUIPMENT:
             remedy = "Use ids from lines.csv, separated by spaces, or generator:BUS, capacitor:BUS, substation:BUS."
             row.complain("outages", f'there is no line "{word}"', remedy, [word])

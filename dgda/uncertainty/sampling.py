@@ -18,7 +18,9 @@ _DECIMALS = 6  # short enough to read in a saved set, which then reloads exactly
 
 def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANNING) -> list[Scenario]:
     """Each sample has its own stream, so it depends on neither the sample size nor the ranks."""
-    rates = {"line": filled((line.outage_rate for line in feeder.network.lines), settings.outage_rate)}
+    lines = feeder.network.lines
+    circuits = filled((line.circuits for line in lines), 1)
+    rates = {"line": filled((line.outage_rate for line in lines), settings.outage_rate) ** circuits}
     for kind in EQUIPMENT:
         present = feeder.source if kind == "substation" else np.ones(len(feeder.bus_ids))
         rates[kind] = present * getattr(settings, f"{kind}_outage_rate")

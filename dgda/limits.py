@@ -1,0 +1,133 @@
+"""Voltage limits and ratings against a feeder on which nothing is built or switched."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dgda.arrays import Bools, Complexes, Floats
+from dgda.errors import InputIssue, listed
+from dgda.network.feeder import Feeder
+from dgda.network.powerflow import Flow, peak_flow, power_flow, relay_excess
+from dgda.study.settings import Study
+from dgda.uncertainty.scenarios import Scenario
+
+_MARGIN_PU = 2e-4
+_ROUNDING_PU = 1e-7
+_TAP_PASSES = 6
+
+
+def backed_off(
+    feeder: Feeder, closed: Bools, sources: Bools, demand: Complexes, shunt: Complexes, aim_pu: float
+) -> tuple[Flow | None, Bools]:
+    """The flow with banks and generation off and regulators near `aim_pu`, and the buses that it feeds."""
+    forest = feeder.graph.forest(closed, np.flatnonzero(sources))
+    fed, ratio, taps = sources[forest.root], feeder.ratio.copy(), feeder.regulators
+    aim = np.minimum(feeder.v_set_pu[taps] - 0.01, aim_pu)
+    for _ in range(_TAP_PASSES if len(taps) else 1):
+        flow = power_flow(feeder, forest, demand * fed, feeder.source_v_pu, shunt * fed, ratio.copy())
+        if flow is None:
+            break
+        wanted = ratio[taps] * aim / np.abs(flow.v[feeder.graph.ends[taps, 1]])
+        ratio[taps] = wanted.clip(feeder.ratio_min[taps], feeder.ratio_max[taps])
+    return flow, fed
+
+
+class Limits:
+    def __init__(self, study: Study, feeder: Feeder) -> None:
+        self.study, self.feeder = study, feeder
+        self.low_pu, self.high_pu = study.network.v_min_pu, study.network.v_max_pu
+        self._aim_pu = (self.low_pu + self.high_pu) / 2
+
+    def unaided_v_pu(self, closed: Bools, sources: Bools, demand: Complexes, shunt: Complexes) -> Floats:
+        flow, fed = backed_off(self.feeder, closed, sources, demand, shunt, self._aim_pu)
+        return np.abs(flow.v) * fed if flow else np.zeros(len(fed))
+
+    @cached_property
+    def top_pu(self) -> float:
+        """No bus's ceiling lies above this in any scenario."""
+        feeder = self.feeder
+        if not (feeder.has_ratios or feeder.has_shunts):
+            return self.high_pu
+        charging = 1j * np.minimum(feeder.shunt_pu.imag, 0)
+        idle = self.unaided_v_pu(feeder.normally_closed, feeder.source, 0 * charging, charging)
+        return float(self._allowing(idle).max())
+
+    def ceiling_pu(self, scenario: Scenario) -> Floats:
+        """By bus. A fault can leave a line with so little load that nothing keeps it below the upper limit."""
+        feeder = self.feeder
+        if self.top_pu == self.high_pu or not any(kind in ("line", "substation") for kind, _ in scenario.outages):
+            return np.full(len(feeder.bus_ids), self.high_pu)
+        closed = feeder.normally_closed & scenario.lines_up(feeder)
+        idle = self.unaided_v_pu(closed, scenario.sources_up(feeder), 0 * feeder.load_pu, feeder.shunt_pu)
+        return np.minimum(self._allowing(idle), self.top_pu)
+
+    def _allowing(self, v_pu: Floats) -> Floats:
+        return np.where(v_pu > self.high_pu + _ROUNDING_PU, v_pu + _MARGIN_PU, self.high_pu)
+
+    def inoperable(self, scenarios: Sequence[Scenario]) -> Iterator[InputIssue]:
+        """Some even share of the load, usually none, must keep the limits; then every plan can be operated."""
+        feeder = self.feeder
+        for scenario in scenarios:
+            load = scenario.load_pu(self.study, feeder)
+            stuck = np.where(load.real == 0, load, 0)
+            if not (stuck.any() or feeder.has_ratios or feeder.has_shunts):
+                continue
+            ceiling = self.ceiling_pu(scenario)
+            if not any(self._broken(scenario, demand, ceiling).any() for demand in np.unique(stuck, axis=0)):
+                continue
+            for hour in np.unique(load, axis=0):
+                demands = (np.where(hour.real == 0, 1, share * (hour.real > 0)) * hour for share in (1, 0.5, 0.2, 0))
+                broken = min((self._broken(scenario, demand, ceiling) for demand in demands), key=np.sum)
+                if ids := tuple(feeder.bus_ids[b] for b in np.flatnonzero(broken)):
+                    problem = f"in scenario {scenario.name}, a limit is broken here whatever load is shed"
+                    remedy = "Widen the limits, or correct ratios, shunts and buses that have q_kvar but no p_kw."
+                    field = "q_kvar" if stuck.any() else ""
+                    yield InputIssue(feeder.network.buses_file, f"buses {listed(ids)}", field, problem, remedy, ids)
+                    return
+
+    def _broken(self, scenario: Scenario, demand: Complexes, ceiling: Floats) -> Bools:
+        feeder = self.feeder
+        closed = feeder.normally_closed & scenario.lines_up(feeder)
+        flow, fed = backed_off(feeder, closed, scenario.sources_up(feeder), demand, feeder.shunt_pu, self._aim_pu)
+        if flow is None:
+            return fed & ((demand != 0) | (feeder.shunt_pu != 0))
+        v = np.abs(flow.v)
+        outside = np.maximum(np.maximum(self.low_pu - v, v - ceiling), relay_excess(feeder, flow)) > _ROUNDING_PU
+        return fed & (outside | (flow.carried > feeder.ratings_along(flow.forest)))
+
+    def broken_at_peak(self) -> list[str]:
+        """A sentence for each kind of limit that the healthy feeder breaks at peak load."""
+        feeder, flow = self.feeder, peak_flow(self.feeder)
+        v, loading = np.abs(flow.v), flow.carried / feeder.ratings_along(flow.forest)
+        shed, found = "Load is shed where nothing else helps.", []
+
+        def worst(excess: Floats, what: str) -> tuple[int, str]:
+            others = int((excess > _ROUNDING_PU).sum()) - 1
+            return int(excess.argmax()), f", as {'is' if others == 1 else 'are'} {others} more {what}" * (others > 0)
+
+        if v.min() < self.low_pu - _ROUNDING_PU:
+            b, more = worst(self.low_pu - v, "of the buses")
+            found.append(
+                f"At peak load bus {feeder.bus_ids[b]} is at {v[b]:.4f} pu, "
+                f"{self.low_pu - v[b]:.4f} below the limit of {self.low_pu:g}{more}. {shed}"
+            )
+        if v.max() > self.high_pu + _MARGIN_PU:
+            b, more = worst(v - self.high_pu, "of the buses")
+            found.append(
+                f"At peak load bus {feeder.bus_ids[b]} is at {v[b]:.4f} pu, {v[b] - self.high_pu:.4f} above the "
+                f"limit of {self.high_pu:g}{more}. Regulators, capacitors and generation back off for it."
+            )
+        if loading.max() > 1 + _ROUNDING_PU:
+            b, more = worst(loading - 1, "of the lines and substations")
+            line = flow.forest.via[b]
+            name = f"line {feeder.line_ids[line]}" if line >= 0 else f"substation {feeder.bus_ids[b]}"
+            kva = flow.carried[b] * feeder.base_kva
+            found.append(
+                f"At peak load {name} carries {kva:,.0f} kVA and is {math.ceil(1000 * (loading[b] - 1)) / 10:g}% "
+                f"over its rating{more}. {shed}"
+            )
+        return found
