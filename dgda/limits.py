@@ -15,7 +15,7 @@ from dgda.network.powerflow import Flow, peak_flow, power_flow, relay_excess
 from dgda.study.settings import Study
 from dgda.uncertainty.scenarios import Scenario
 
-_MARGIN_PU = 2e-4
+MARGIN_PU = 2e-4  # an excess this small that nothing can cure is no reason to refuse a feeder
 _ROUNDING_PU = 1e-7
 _TAP_PASSES = 6
 
@@ -59,14 +59,15 @@ class Limits:
     def ceiling_pu(self, scenario: Scenario) -> Floats:
         """By bus. A fault can leave a line with so little load that nothing keeps it below the upper limit."""
         feeder = self.feeder
-        if self.top_pu == self.high_pu or not any(kind in ("line", "substation") for kind, _ in scenario.outages):
+        if self.top_pu == self.high_pu:
             return np.full(len(feeder.bus_ids), self.high_pu)
         closed = feeder.normally_closed & scenario.lines_up(feeder)
         idle = self.unaided_v_pu(closed, scenario.sources_up(feeder), 0 * feeder.load_pu, feeder.shunt_pu)
-        return np.minimum(self._allowing(idle), self.top_pu)
+        faulted = any(kind in ("line", "substation") for kind, _ in scenario.outages)
+        return np.minimum(self._allowing(idle), self.top_pu if faulted else self.high_pu + MARGIN_PU)
 
     def _allowing(self, v_pu: Floats) -> Floats:
-        return np.where(v_pu > self.high_pu + _ROUNDING_PU, v_pu + _MARGIN_PU, self.high_pu)
+        return np.where(v_pu > self.high_pu + _ROUNDING_PU, v_pu + MARGIN_PU, self.high_pu)
 
     def inoperable(self, scenarios: Sequence[Scenario]) -> Iterator[InputIssue]:
         """Some even share of the load, usually none, must keep the limits; then every plan can be operated."""
@@ -115,7 +116,7 @@ class Limits:
                 f"At peak load bus {feeder.bus_ids[b]} is at {v[b]:.4f} pu, "
                 f"{self.low_pu - v[b]:.4f} below the limit of {self.low_pu:g}{more}. {shed}"
             )
-        if v.max() > self.high_pu + _MARGIN_PU:
+        if v.max() > self.high_pu + MARGIN_PU:
             b, more = worst(v - self.high_pu, "of the buses")
             found.append(
                 f"At peak load bus {feeder.bus_ids[b]} is at {v[b]:.4f} pu, {v[b] - self.high_pu:.4f} above the "

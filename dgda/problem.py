@@ -13,7 +13,7 @@ import numpy as np
 from dgda.arrays import Floats
 from dgda.candidates import Candidates
 from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
-from dgda.limits import Limits
+from dgda.limits import MARGIN_PU, Limits
 from dgda.network.feeder import Feeder, filled
 from dgda.network.folder import write_network
 from dgda.network.source import read_network
@@ -108,7 +108,7 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
 def _warn_of_raised_ceilings(limits: Limits, scenarios: Sequence[Scenario]) -> None:
     if limits.top_pu > limits.high_pu:
         highest = np.max([limits.ceiling_pu(s) for s in {s.outages: s for s in scenarios}.values()], axis=0)
-        if buses := [limits.feeder.bus_ids[b] for b in np.flatnonzero(highest > limits.high_pu)]:
+        if buses := [limits.feeder.bus_ids[b] for b in np.flatnonzero(highest > limits.high_pu + MARGIN_PU)]:
             message = "After some faults nothing may keep these buses below network.v_max_pu. On those days they "
             log.warning(
                 message + "may reach their voltage at no load, %.4f pu at most: %s", highest.max(), listed(buses)

@@ -26,6 +26,11 @@ _TRUTHS = {  # with the words that Excel saves in German, French, Spanish, Itali
 }
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234: a thousand, or just over one?
+# Both marks, or a space or an apostrophe, leave no doubt about which one stands between thousands.
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?:([.,])[0-9]{3}(?:\1[0-9]{3})*(?!\1)[.,][0-9]+|"
+    r"(?:([ \xa0\u202f'])[0-9]{3})+(?:[.,][0-9]+)?)"
+)
 _FORMULA = re.compile(r"'*[=+\-@]")
 _HEADER_SEARCH_ROWS = 20
 _UNUSABLE = {
@@ -94,6 +99,8 @@ class Row:
     def parse(self, column: str, cell: str, low: float, high: float) -> float:
         """The number in `cell`, or NaN after a complaint."""
         cell = cell.replace("\N{MINUS SIGN}", "-")
+        if grouped := _THOUSANDS.fullmatch(cell):
+            cell = cell.replace(grouped[1] or grouped[2], "")
         if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
             self.complain(column, f'"{cell}" is not a number', "Write a plain number, without a unit.")
         elif _GROUPED.fullmatch(cell) and self._may_be_thousands(cell):

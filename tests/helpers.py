@@ -21,11 +21,15 @@ SHARED = ROOT.parent / "shared"
 CASES = ROOT / "tests" / "cases"
 SMALL = ROOT / "scenarios" / "two_substations.toml"
 QUICK = {"uncertainty.keep": 4, "economics.load_profile": 0.9}  # makes SMALL's exact form solve in a second
+PEAK_DAY = {"economics.load_profile": 1, "uncertainty.samples": 1} | {
+    f"uncertainty.{key}": 0 for key in ("load_std", "price_std", "outage_rate")
+}
 DGDA = [sys.executable, "-m", "dgda"]
 FAULTY = [sys.executable, str(ROOT / "tests" / "faulty.py")]
 MPIEXEC = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
 HANG_S = 600  # only there to turn a hang into a failure
 
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="../shared is absent")
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec; install the mpich extra")
 
 
@@ -89,6 +93,22 @@ def write_study(folder, buses, lines, scenarios=None, **sections):
         sections["uncertainty"] = {"set": "set.csv"}
     (folder / "study.toml").write_text(tomli_w.dumps(sections), encoding="utf-8")
     return folder / "study.toml"
+
+
+def with_equipment(study, seed):
+    """Adds a regulator, a fixed ratio, a capacitor bank, a shunt and existing generation, each somewhere."""
+    rng = np.random.default_rng([seed, 1])
+    loaded = [bus for bus in study["buses"] if not bus["source"]]
+    regulator, transformer = (study["lines"][k] for k in rng.choice(len(study["lines"]), 2, replace=False))
+    regulator.update(ratio_min=0.92, ratio_max=1.06, v_set_pu=round(rng.uniform(1, 1.04), 3))
+    transformer.update(ratio=round(rng.uniform(0.985, 1.02), 3))
+    for columns in (
+        {"capacitor_kvar": round(rng.uniform(50, 400))},
+        {"shunt_kw": round(rng.uniform(0, 10)), "shunt_kvar": round(rng.uniform(-40, 40))},
+        {"generation_kw": round(rng.uniform(50, 900)), "generation_kvar": round(rng.uniform(-50, 50))},
+    ):
+        loaded[rng.integers(len(loaded))].update(columns)
+    return study
 
 
 def random_study(seed, hours=1):

@@ -101,22 +101,36 @@ class Oracle:
                 buses.index(line["from_bus"]),
                 buses.index(line["to_bus"]),
                 121 / complex(line["r_ohm"], line["x_ohm"]),
-                line["rating_kva"],
+                line,
             )
             for line in map(self.lines.get, sorted(lines))
         ]
+
+        def column(real, imaginary):
+            return (
+                np.array([complex(self.buses[b].get(real, 0), self.buses[b].get(imaginary, 0)) for b in buses]) / 1000
+            )
+
+        shunt, old_bank = column("shunt_kw", "shunt_kvar"), column("", "capacitor_kvar")
+        old_generation = column("generation_kw", "generation_kvar") * economics["load_profile"][0]
+        taps = next(((k["ratio_min"], k["ratio_max"]) for *_, k in branches if "v_set_pu" in k), (1, 1))
 
         def state(x):
             v = x[:n] * np.exp(1j * x[n : 2 * n])
             bought, made, reactive = complex(*x[-5:-3]), complex(*x[-3:-1]), x[-1]
             sent, headroom = np.zeros(n, dtype=complex), [size**2 - abs(made) ** 2]
-            for a, b, y, rating in branches:
-                for here, there in ((a, b), (b, a)):
-                    flow = v[here] * np.conj(y * (v[here] - v[there]))
+            tap, bank_share, generation_share = x[-8:-5]
+            sent += shunt * abs(v) ** 2
+            for a, b, y, line in branches:
+                rating, far = line["rating_kva"], v[b] / (tap if "v_set_pu" in line else line.get("ratio", 1))
+                headroom += [line["v_set_pu"] - abs(v[b])] if "v_set_pu" in line else []
+                for here, near, other in ((a, v[a], far), (b, far, v[a])):
+                    flow = near * np.conj(y * (near - other))
                     sent[here] += flow
                     headroom += [(rating / 1000) ** 2 - abs(flow) ** 2] if rating else []
             shed = x[2 * n : 3 * n]
             surplus = source * bought + generator * made + 1j * capacitor * reactive - load * (1 - shed) - sent
+            surplus += bank_share * old_bank * abs(v) ** 2 + generation_share * old_generation
             cost = (
                 price * (bought.real + sent.real.sum())
                 + study["generators"]["fuel_per_mwh"] * made.real
@@ -128,17 +142,20 @@ class Oracle:
         bounds = [(1, 1) if at else (study["network"]["v_min_pu"], 1.05) for at in source]
         bounds += [(0, 0)] + [(-1, 1)] * (n - 1) + [(0, 1)] * n
         bounds += [
+            taps,
+            (0, float(old_bank.any())),
+            (0, float(old_generation.any())),
             (0, 9 * fed),
             (-9 * fed, 9 * fed),
             (0, size * runs),
             (-size * runs, size * runs),
             (0, bank * capacitor.any()),
         ]
-        costs = [dark]
+        costs = [math.inf if fed and shunt.any() else dark]  # a shunt is on for as long as it is fed
         for shed in (1, 0.5):
             found = minimize(
                 lambda x: state(x)[0] / voll,
-                np.concatenate([np.ones(n), np.zeros(n), np.full(n, shed), np.zeros(5)]),
+                np.concatenate([np.ones(n), np.zeros(n), np.full(n, shed), [1], np.zeros(7)]),
                 method="SLSQP",
                 bounds=bounds,
                 constraints=[

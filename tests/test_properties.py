@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import SHARED, audit, random_study, saved_header, write_study
+from helpers import SHARED, audit, random_study, saved_header, with_equipment, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Oracle
@@ -41,6 +41,16 @@ def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_pat
     for devices, cost in costs.items():
         result = dgda.evaluate(study, plan=[dgda.Device(*d) for d in devices], out=tempfile.mkdtemp(dir=tmp_path))
         assert cost * (1 - 1e-4) <= result.cost_per_day.total <= cost * 1.005
+
+
+@given(seed=seeds)
+def test_existing_equipment_is_operated_as_enumeration_finds_best(seed, tmp_path):
+    spec = with_equipment(random_study(seed), seed)
+    optimum, study = min(Oracle(spec).costs_by_plan().values()), write_study(tempfile.mkdtemp(dir=tmp_path), **spec)
+    for method, room in (("ef", 2e-4), ("benders", 0.01)):
+        result = plan(study, tmp_path, method=method, overrides={"solve.gap": 0})
+        assert saved_header(result.folder)["bound"] <= optimum * (1 + 1e-5)
+        assert optimum * (1 - 1e-4) <= result.cost_per_day.total <= optimum * (1 + room)
 
 
 @given(seed=seeds, method=st.sampled_from(["benders", "ph", "ef"]))

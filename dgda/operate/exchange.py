@@ -138,7 +138,9 @@ def _neighbours(dispatcher: Dispatcher, point: Point, drawn: Complexes) -> list[
     return [_toggled(closed, *lines) for _, _, lines in sorted(moves)[:_MOST_TRIALS]]
 
 
-def improved(dispatcher: Dispatcher, point: Point, period: Period, searched: Bools | None = None, thorough: bool = False) -> Point:
+def improved(
+    dispatcher: Dispatcher, point: Point, period: Period, searched: Bools | None = None, thorough: bool = False
+) -> Point:
     """Descend by losses, which is cheap; where a limit binds, also try single moves by full dispatch.
 
     `searched` is a state that no single move improved in a period much like this one.

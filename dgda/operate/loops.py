@@ -31,7 +31,9 @@ class Loops:
         """By line and loop, the change in loss if the loop opens there instead (Civanlar et al., 1988)."""
         on_loop, current = np.abs(self.matrix), self.current
         drop = (self.r * current) @ self.matrix
-        change = np.outer(np.abs(current) ** 2, self.r @ on_loop) - 2 * self.matrix * np.outer(current.conj(), drop).real
+        change = (
+            np.outer(np.abs(current) ** 2, self.r @ on_loop) - 2 * self.matrix * np.outer(current.conj(), drop).real
+        )
         affordable = self.opening_takes[:, None] - self.opening_takes[self.opened] <= self.spare
         change[(on_loop == 0) | ~affordable | ~self.movable[:, None]] = np.inf
         change[self.opened] = np.inf

@@ -128,7 +128,7 @@ def _add_at_bus(dss: Any, draft: Draft, kind: str, name: str, end: Terminal, sol
         draft.add_shunt(end.bus, drawn_kva / float(np.mean(np.square(sizes))))
     else:
         draft.note("Generators, PV systems and storage keep their solved power", name)
-        draft.add_generation(end.bus, -drawn_kva, name)
+        draft.add_generation(end.bus, -complex(np.round(drawn_kva, 3)), name)
 
 
 def _add_branches(draft: Draft, branches: list[Branch]) -> None:

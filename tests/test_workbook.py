@@ -1,0 +1,61 @@
+import datetime
+
+import openpyxl
+import pytest
+from helpers import issues_of, write_study
+
+import dgda
+from dgda.network.source import read_network
+
+BUSES = [["Bus", "P kW", "q_kvar", "kv", "source"], ["S", 0, 0, 11, True], ["007", 1.234, 40, 11, False]]
+LINES = [["from_bus", "to_bus", "r_ohm", "x_ohm"], ["S", 7, 0.5, 0.25]]
+
+
+def saved(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in [["A title"], [], *rows]:
+            sheet.append(row)
+        sheet["B4"].number_format = "000" if name == "Lines" else "General"
+    book.save(path)
+    return path
+
+
+def test_a_workbook_reads_like_the_tables(tmp_path):
+    write_study(
+        tmp_path,
+        "bus,p_kw,q_kvar,kv,source\nS,0,0,11,1\n007,1.234,40,11,0",
+        "from_bus,to_bus,r_ohm,x_ohm\nS,007,.5,.25",
+    )
+    book, tables = read_network(saved(tmp_path / "net.xlsx", Buses=BUSES, Lines=LINES)), read_network(tmp_path)
+    assert (book.buses, book.lines) == (tables.buses, tables.lines)
+
+
+@pytest.mark.parametrize(
+    ("cell", "words"), [("=1+1", "formula"), (datetime.date(2020, 1, 2), "date"), ("1,234", "thousands")]
+)
+def test_a_cell_with_no_usable_value_is_named(cell, words, tmp_path):
+    path = saved(tmp_path / "net.xlsx", Buses=[*BUSES[:2], ["007", cell, 40.5, 11, False]], Lines=LINES)
+    (issue,) = issues_of(lambda: dgda.inspect(path))
+    assert (issue.file, issue.component, issue.field) == (f"{path}, sheet buses", "row 5", "p_kw")
+    assert words in issue.problem
+
+
+def test_a_missing_sheet_and_a_broken_file_are_named(tmp_path):
+    path = saved(tmp_path / "net.xlsx", Buses=BUSES)
+    assert "no sheet named lines" in issues_of(lambda: dgda.inspect(path))[0].problem
+    path.write_bytes(path.read_bytes()[:500])
+    assert "not a workbook" in issues_of(lambda: dgda.inspect(path))[0].problem
+
+
+def test_curves_sets_and_plans_may_be_sheets(tmp_path):
+    sheets = {
+        "curves": [["price_per_mwh", "load_profile"], *[[50, 1]] * 24],
+        "days": [["scenario", "probability", "outages"], ["dark", 1, "1-2"]],
+        "plan": [["kind", "location"], ["capacitor", 5]],
+    }
+    path = saved(tmp_path / "all.xlsx", **sheets)
+    keys = dict.fromkeys(["economics.price_per_mwh", "economics.load_profile", "uncertainty.set"], path)
+    result = dgda.evaluate("ieee33", plan=path, overrides=keys, out=tmp_path / "run")
+    assert result.cost_per_day.total == pytest.approx(100_000 / 3650 + 3.715 * 24 * 100)
