@@ -60,6 +60,15 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def most_at_once(self) -> int:
+        """The most candidates that any plan can hold."""
+        return sum(self.most_of(kind) for kind in KINDS)
+
+    def most_of(self, kind: str) -> int:
+        costs = sorted(row.cost for row in self.rows if row.kind == kind)
+        return int((np.cumsum(costs) <= self.budgets[KINDS.index(kind)] * (1 + 1e-12)).sum())
+
     def only(self, kept: Sequence[int]) -> Candidates:
         """A shorter list, for a model from which candidates were ruled out."""
         few = copy.copy(self)

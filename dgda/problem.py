@@ -21,7 +21,7 @@ from dgda.study.file import read_study, study_text
 from dgda.study.settings import HOURS, Study
 from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios
-from dgda.uncertainty.sampling import sample_scenarios
+from dgda.uncertainty.sampling import sample_scenarios, strata_of
 from dgda.uncertainty.scenarios import Scenario
 
 log = logging.getLogger(__name__)
@@ -98,6 +98,14 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
     if study.uncertainty.set is None and drawn > MOST_LOAD_FACTORS:
         problem = f"{drawn:,} load factors would be drawn, over the limit of {MOST_LOAD_FACTORS:,}"
         yield InputIssue(file, "", "uncertainty.samples", problem, "Draw fewer samples.")
+    if study.uncertainty.set is None and study.uncertainty.sampling == "stratified":
+        if study.uncertainty.samples < (least := len(strata_of(study.uncertainty, feeder))):
+            problem = f"{study.uncertainty.samples} cannot cover the healthy day, each single fault and the rest"
+            remedy = f'Draw at least {least}, or set uncertainty.sampling = "monte_carlo".'
+            yield InputIssue(file, "", "uncertainty.samples", problem, remedy)
+        if study.uncertainty.weights != "equal":
+            remedy = 'Leave it out, or set uncertainty.sampling = "monte_carlo".'
+            yield InputIssue(file, "", "uncertainty.weights", "stratified samples have their own weights", remedy)
     for b in np.flatnonzero(feeder.source):
         if not study.network.v_min_pu <= feeder.source_v_pu[b] <= study.network.v_max_pu:
             bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"

@@ -1,3 +1,6 @@
+import itertools
+from collections import Counter
+
 import numpy as np
 import pytest
 from helpers import SMALL, issues_of
@@ -8,6 +11,7 @@ from scipy import stats
 import dgda
 from dgda.problem import load_problem
 from dgda.uncertainty.reduction import backward_reduction
+from dgda.uncertainty.strata import Strata
 
 
 def sampled(study="ieee69", samples=1000, **keys):
@@ -72,9 +76,9 @@ def test_density_weights_are_the_product_of_the_densities():
 @given(seed=st.integers(0, 10**6), keep=st.integers(1, 14))
 def test_reduction_follows_its_definition(seed, keep):
     rng = np.random.default_rng(seed)
-    points, probability = rng.normal(size=(15, 3)), rng.dirichlet(np.ones(15))
+    points, probability = rng.normal(size=(80, 3)), rng.dirichlet(np.ones(80))
     distance = np.linalg.norm(points[:, None] - points, axis=2)
-    kept = list(range(15))
+    kept = list(range(80))
     while len(kept) > keep:
         kept.remove(min(kept, key=lambda gone: probability @ distance[:, [k for k in kept if k != gone]].min(axis=1)))
     rows, weights = backward_reduction(points, probability, keep)
@@ -128,3 +132,49 @@ def test_a_faulty_set_is_named(tmp_path, rows, field):
     assert [issue.field for issue in issues_of(lambda: by_hand(tmp_path, "scenario,probability,outages\n" + rows))] == [
         field
     ]
+
+
+def test_strata_have_their_exact_weights():
+    problem, weights = sampled(samples=200, sampling="stratified"), Counter()
+    for scenario in problem.scenarios:
+        weights[scenario.outages if len(scenario.outages) < 2 else "more"] += scenario.probability
+    assert len(problem.scenarios) == 200
+    assert weights.pop(()) == pytest.approx(0.99**73)
+    assert weights.pop("more") == pytest.approx(stats.binom.sf(1, 73, 0.01))
+    assert weights == pytest.approx({(("line", k),): 0.01 * 0.99**72 for k in range(73)})
+
+
+@given(seed=st.integers(0, 10**6))
+def test_stratified_outages_are_unbiased(seed):
+    rng = np.random.default_rng(seed)
+    rates = np.array([*rng.uniform(0, 0.6, 4), 0, 1])
+    strata, found, rounds = Strata(rates, rng.random(6)), Counter(), 400
+    for _ in range(rounds):
+        for slot in strata.slots(12, rng):
+            found[tuple(slot.failed.tolist())] += slot.probability / rounds
+    for failed in itertools.product([False, True], repeat=6):
+        chance = np.where(failed, rates, 1 - rates).prod()
+        assert found[failed] == pytest.approx(chance, abs=4 * (chance * strata.multiple / rounds) ** 0.5)
+
+
+def test_stratified_factors_have_the_stated_distribution():
+    problem = sampled(samples=4000, sampling="stratified")
+    factors = np.array([[s.p_factor[0, 10], s.p_factor[0, 60], s.price_factor[0]] for s in problem.scenarios])
+    covariance = np.cov(factors.T, aweights=problem.probabilities)
+    assert problem.probabilities @ factors == pytest.approx([1] * 3, abs=0.004)
+    assert covariance == pytest.approx(0.01 * np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]), abs=7e-4)
+
+
+def test_strata_cut_the_spread_of_lost_load_to_a_third():
+    plain, stratified = (
+        [sampled(samples=200, seed=seed, sampling=way).reduction.lost_load_mwh_per_day[0] for seed in range(30)]
+        for way in ("monte_carlo", "stratified")
+    )
+    assert np.std(stratified) < np.std(plain) / 3
+    assert np.mean(stratified) == pytest.approx(7.828, abs=3 * np.std(stratified) / 30**0.5)
+
+
+@pytest.mark.parametrize("keys", [{"samples": 74}, {"weights": "density"}])
+def test_strata_refuse_what_they_cannot_honour(keys):
+    (issue,) = issues_of(lambda: sampled(sampling="stratified", **keys))
+    assert issue.field == f"uncertainty.{next(iter(keys))}"

@@ -59,6 +59,7 @@ def _peak_pu(structure: Structure) -> float:
 def relaxed_model(structure: Structure) -> pyo.ConcreteModel:
     """One period's running cost with fractional switches, to be solved for a given first stage."""
     m = _switched(structure, typical_data(structure), relaxed=True)
+    switching.constraint_branches(m, structure)
     m.daily_cost = pyo.Objective(expr=m.running_cost)
     return m
 

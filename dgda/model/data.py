@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dgda.arrays import Complexes, Floats
 from dgda.model.periods import Period
+from dgda.network.chains import Chains
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
 
@@ -48,6 +49,22 @@ class Structure:
         self.current_gain = float(np.exp(steps[self.on_loop].sum() + 2 * off_loops.max()))
         self._shunt_pu = (np.abs(feeder.shunt_pu) + feeder.capacitor_pu) * problem.limits.top_pu**2
         self.is_passive = not (feeder.has_ratios or feeder.has_controls or (feeder.shunt_pu.imag < 0).any())
+        self.sheds_freely = not (feeder.has_ratios or feeder.has_shunts)
+
+    @cached_property
+    def chains(self) -> Chains:
+        return Chains(self.normal, self.on_loop)
+
+    @cached_property
+    def unbranched(self) -> Data:
+        """Data for the rows of branch and bound at which they say nothing."""
+        buses, lines = np.zeros(len(self.normal.via)), np.zeros(len(self.on_loop))
+        return {
+            "must_feed": buses,
+            "never_fed": buses,
+            "holds_opening": lines,
+            "openings": np.zeros(len(self.chains.chains)),
+        }
 
     def size_pu(self, load_pu: Complexes, level: float) -> Floats:
         """By bus, the most apparent power that its load and existing equipment can draw or inject."""
@@ -91,14 +108,24 @@ class Conditions:
         on_loop = feeder.graph.on_loops(self.may_close, np.flatnonzero(self.sources_up))
         self.must_close = self.normal & ~(on_loop & feeder.switchable)
 
-    def data(self, periods: Sequence[Period]) -> Data:
+    def widest(self, loads_pu: Complexes, levels: Floats) -> Data:
+        """For one period, the limits that derive from its load, wide enough for each of these."""
         structure, problem = self.structure, self.structure.problem
-        limits, top = problem.study.network, problem.limits.top_pu
+        low, top = problem.limits.low_pu, problem.limits.top_pu
+        size = structure.size_pu(np.abs(loads_pu).max(axis=0), levels.max())
+        outward = structure.is_passive and loads_pu.real.min() >= 0 and loads_pu.imag.min() >= 0
+        return {
+            "sheddable": ((loads_pu.real != 0) | (loads_pu == 0)).any(axis=0),
+            # Kirchhoff: a line carries the currents of the buses on one side, each at most S / v_min.
+            "current_cap_pu": structure.reach_pu(size) * structure.current_gain / low,
+            "source_cap_pu": np.array(structure.total_pu(size) * structure.current_gain * top / low),
+            "passive_v_sqr_pu": np.array(problem.feeder.source_v_pu[problem.feeder.source].max() if outward else top)
+            ** 2,
+        }
+
+    def data(self, periods: Sequence[Period]) -> Data:
         load = np.array([period.load_pu for period in periods]).T
-        sizes = np.array([structure.size_pu(period.load_pu, period.level) for period in periods])
-        reach = np.array([structure.reach_pu(size) for size in sizes]).T
-        flows_outward = ((load.real >= 0) & (load.imag >= 0)).all(axis=0) & structure.is_passive
-        v_highest_source = problem.feeder.source_v_pu[problem.feeder.source].max()
+        limits = [self.widest(period.load_pu[None], np.array(period.level)) for period in periods]
         return {
             "hours": np.array([len(period.hours) for period in periods]),
             "price_per_mwh": np.array([period.price_per_mwh for period in periods]),
@@ -106,15 +133,13 @@ class Conditions:
             "supply_pu": np.maximum(-load.real, 0),
             "load_q_pu": load.imag,
             "load_level": np.array([period.level for period in periods]),
+            **{name: np.array([each[name] for each in limits]).T for name in limits[0]},
+            "demand_share": np.ones(len(load)),
             "ceiling_sqr_pu": self.ceiling_pu**2,
-            "sheddable": (load.real != 0) | (load == 0),
-            # Kirchhoff: a line carries the currents of the buses on one side, each at most S / v_min.
-            "current_cap_pu": reach * structure.current_gain / limits.v_min_pu,
-            "source_cap_pu": structure.total_pu(sizes.T) * structure.current_gain * top / limits.v_min_pu,
-            "passive_v_sqr_pu": np.where(flows_outward, v_highest_source, top) ** 2,
             "line_up": self.lines_up,
             "may_close": self.may_close,
             "must_close": self.must_close,
             "source_up": self.sources_up,
             "available": self.available,
+            **self.structure.unbranched,
         }

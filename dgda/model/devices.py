@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from dgda.candidates import KINDS
@@ -35,9 +34,8 @@ def constraint_budgets(m: pyo.ConcreteModel, problem: Problem) -> None:
     @m.Constraint(KINDS)
     def budget_count(m: Any, kind: str) -> Any:
         """A budget for 7.6 generators buys 7. Whole plans gain nothing by this row, but fractional ones tighten."""
-        costs = {c: candidates.rows[c].cost for c in _of_kind(problem, kind)}
-        most = int((np.cumsum(sorted(costs.values())) <= candidates.budgets[KINDS.index(kind)] * (1 + 1e-12)).sum())
-        return sum(m.build[c] for c in costs) <= most if most < len(costs) else pyo.Constraint.Skip
+        offered, most = _of_kind(problem, kind), candidates.most_of(kind)
+        return sum(m.build[c] for c in offered) <= most if most < len(offered) else pyo.Constraint.Skip
 
 
 def _of_kind(problem: Problem, kind: str) -> list[int]:

@@ -19,6 +19,7 @@ from dgda.arrays import Floats, Ints
 from dgda.model.data import Data
 
 Terms = list[tuple[float, tuple[int, ...]]]  # a polynomial: each term's factor and its parameters' positions
+_SUMS = (expr.SumExpression, expr.NPV_SumExpression)
 
 
 def _expand(node: Any, position: dict[int, int]) -> Terms:
@@ -26,9 +27,16 @@ def _expand(node: Any, position: dict[int, int]) -> Terms:
         return [(1.0, (position[id(node)],))]
     if not hasattr(node, "args"):
         return [(float(pyo.value(node)), ())]
+    if isinstance(node, _SUMS):
+        # Pyomo nests a sum of parameters two at a time, too deeply for recursion on a large feeder.
+        terms, waiting = [], [node]
+        while waiting:
+            if isinstance(part := waiting.pop(), _SUMS):
+                waiting += part.args
+            else:
+                terms += _expand(part, position)
+        return terms
     parts = [_expand(argument, position) for argument in node.args]
-    if isinstance(node, expr.SumExpression | expr.NPV_SumExpression):
-        return [term for part in parts for term in part]
     if isinstance(node, expr.NegationExpression):
         return [(-factor, names) for factor, names in parts[0]]
     if isinstance(node, expr.ProductExpression):
@@ -66,6 +74,7 @@ class Numbers:
     row_low: Floats
     row_high: Floats
     values: Floats
+    tied_factors: Floats
 
 
 class CompiledModel:
@@ -84,25 +93,42 @@ class CompiledModel:
             for var in m.component_objects(pyo.Var)
         }
 
+        # With the first stage given, a row `sign · column ≤ factor · build` is a limit too.
+        built = {j: c for c, j in enumerate(self.columns.get("build", np.zeros(0, dtype=int)).tolist())}
+        tied, tied_factors = [], []
         # Each limit is (column, low, high); a row with one variable becomes one too.
         limits = [(j, *_range(*pair)) for j, v in enumerate(variables) for pair in _bounds(v)]
-        starts, indices, values, ranges = [0], [], [], []
+        starts, indices, values = [0], [], []
+        ranges: list[tuple[Any, Any]] = []
+        rows: dict[str, list[int]] = {rule.local_name: [] for rule in m.component_objects(pyo.Constraint)}
         for row in m.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = row.to_bounded_expression()
             columns, factors, constant = self._linear(body)
             low, high = _range(lower, upper, constant)
-            if len(columns) == 1 and type(factors[0]) in (int, float) and abs(factors[0]) == 1:
+            if len(columns) == 1 and _is(factors[0], 1, -1):
                 limits.append((columns[0], low, high) if factors[0] > 0 else (columns[0], -high, -low))
+            elif (
+                [j in built for j in columns] == [False, True]
+                and _is(factors[0], 1, -1)
+                and _is(low, -np.inf)
+                and _is(high, 0)
+            ):
+                tied.append((columns[0], factors[0], built[columns[1]]))
+                tied_factors.append(-factors[1])
             else:
+                rows[row.parent_component().local_name].append(len(ranges))
                 indices += columns
                 values += factors
                 starts.append(len(indices))
                 ranges.append((low, high))
+        self.tied_columns, self.tied_signs, self.tied_to = np.array(tied, dtype=int).reshape(-1, 3).T
+        self.rows = {name: np.array(found, dtype=int) for name, found in rows.items()}
         self.starts, self.indices = np.array(starts, dtype=np.int32), np.array(indices, dtype=np.int32)
         self._limited = np.array([limit[0] for limit in limits])
         self._priced, costs, offset = self._linear(m.daily_cost.expr)
 
         pieces = [costs, [offset], *list(zip(*limits, strict=True))[1:], *zip(*ranges, strict=True), values]
+        pieces.append(tied_factors)
         self._splits = np.cumsum([len(piece) for piece in pieces])[:-1]
         self._polynomials = _Polynomials([node for piece in pieces for node in piece], position)
         self._compile_cones(m.cones)
@@ -130,12 +156,16 @@ class CompiledModel:
 
     def numbers(self, data: Data) -> Numbers:
         parameters = np.concatenate([*(data[name].ravel() for name in self._names), [1.0]])
-        priced, offset, lows, highs, row_low, row_high, values = np.split(self._polynomials(parameters), self._splits)
+        priced, offset, lows, highs, *rest = np.split(self._polynomials(parameters), self._splits)
         cost, low, high = np.zeros(self.width), np.full(self.width, -np.inf), np.full(self.width, np.inf)
         cost[self._priced] = priced
         np.maximum.at(low, self._limited, lows)
         np.minimum.at(high, self._limited, highs)
-        return Numbers(cost, float(offset[0]), low, high, row_low, row_high, values)
+        return Numbers(cost, float(offset[0]), low, high, *rest)
+
+
+def _is(node: Any, *numbers: float) -> bool:
+    return type(node) in (int, float) and node in numbers
 
 
 def _range(lower: Any, upper: Any, constant: Any = 0) -> tuple[Any, Any]:

@@ -40,7 +40,10 @@ class Day:
 
     def distinct(self) -> list[Period]:
         """Identical hours, wherever they lie in the day."""
-        return self._periods(_grouped(range(HOURS), self._same))
+        return self._periods(self.distinct_hours())
+
+    def distinct_hours(self) -> Iterable[list[int]]:
+        return _grouped(range(HOURS), self._same)
 
     def blocks(self) -> list[Period]:
         """Hours of one price and like load, at their mean load.
@@ -70,10 +73,17 @@ class Day:
         return blocks
 
     def _periods(self, groups: Iterable[list[int]]) -> list[Period]:
-        return [
-            Period(tuple(h), float(self.price[h].mean()), self.load[h].mean(axis=0), float(self.level[h].mean()))
-            for h in groups
+        hours = [tuple(group) for group in groups]
+        shares = np.zeros((len(hours), HOURS))
+        for row, group in zip(shares, hours, strict=True):
+            row[list(group)] = 1 / len(group)
+        prices, levels = (shares @ self.price).tolist(), (shares @ self.level).tolist()
+        # A mean of equal prices may differ from them in its last digit, and they are compared.
+        prices = [
+            float(self.price[h[0]]) if abs(p - self.price[h[0]]) < 1e-9 else p
+            for h, p in zip(hours, prices, strict=True)
         ]
+        return list(map(Period, hours, prices, shares @ self.load, levels))
 
 
 def _grouped(hours: Iterable[int], keys: Sequence[object]) -> Iterable[list[int]]:

@@ -1,15 +1,18 @@
-"""A compiled model in one persistent HiGHS instance, with tangents added as its solutions need them."""
+"""A compiled model in one persistent HiGHS instance, with tangents and rows added as its solutions need them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from dgda.arrays import Floats, Ints
+from dgda.arrays import Bools, Floats, Ints
 from dgda.errors import SolveError
 from dgda.model.cones import Precision, separate, tangents
 from dgda.model.data import Data
@@ -18,6 +21,19 @@ from dgda.model.matrix import CompiledModel, Numbers
 _Status = highspy.HighsModelStatus
 _MOST_ROUNDS = 40
 _KEPT_TANGENTS = 3
+_TOLERANCE = 1e-6
+_SMALL_DISK = 1e-3  # a sliver of a device needs no tangents
+_NONE = np.zeros(0, dtype=int)
+# A pivot takes time for every row, so these enter only once they are broken.
+_SELDOM_BINDING = (
+    "p_flow_if_closed",
+    "q_flow_if_closed",
+    "current_if_closed",
+    "mid_voltage_if_closed",
+    "no_voltage_rise",
+    "reason_to_open",
+    "life_if_closed",
+)
 
 
 def quiet_highs() -> highspy.Highs:
@@ -30,11 +46,21 @@ def quiet_highs() -> highspy.Highs:
 
 @dataclass(frozen=True)
 class Start:
-    """What one solve hands to a similar one: its tangents, by cone and point, and its basis."""
+    """What one solve hands to a similar one: the rows that it needed, its basis and its solution."""
 
-    cones: Ints
+    rows: NDArray[Any]
+    cones: NDArray[Any]
     points: Floats
     basis: highspy.HighsBasis | None
+    values: NDArray[Any] | None
+
+
+class _Added(NamedTuple):
+    """Each is a row of the model or, where that is -1, a tangent by its cone and point."""
+
+    rows: Ints
+    cones: Ints
+    points: Floats
 
 
 @dataclass(frozen=True)
@@ -45,14 +71,39 @@ class Solution:
     slopes: Floats
     values: Floats
     start: Start
+    row_duals: Floats
+    column_duals: Floats
+
+
+@dataclass(frozen=True)
+class Narrowing:
+    """Each limit says sign · column ≤ most, where `most` grows with the first stage by the given slopes."""
+
+    limits: Sequence[tuple[int, int, float, Floats]]
+    free_rows: Sequence[str]  # constraints that are left out
+
+    def apply(self, model: CompiledModel, numbers: Numbers) -> None:
+        for column, sign, most, _ in self.limits:
+            (numbers.column_high if sign > 0 else numbers.column_low)[column] = sign * most
+        for name in self.free_rows:
+            numbers.row_low[model.rows[name]], numbers.row_high[model.rows[name]] = -np.inf, np.inf
 
 
 class Program:
     """A solve depends only on its arguments, never on the solves before it, so ranks agree to the last digit."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
-        self.model = CompiledModel(model)
-        self._typical = Start(np.zeros(0, dtype=int), np.zeros(0), None)
+        self.model = compiled = CompiledModel(model)
+        self._typical = Start(_NONE, _NONE, np.zeros(0), None, None)
+        self._first_stage = compiled.columns.get("build", _NONE)
+        self._lazy = np.concatenate(
+            [_NONE, *(compiled.rows[name] for name in _SELDOM_BINDING if name in compiled.rows)]
+        )
+        self._always = np.setdiff1d(np.arange(len(compiled.starts) - 1), self._lazy)
+        self._always_entries = self._entries(self._always)
+        # The disks whose radius is a device's size times its share of the first stage.
+        self._sized = np.flatnonzero(compiled.is_disk & np.isin(compiled.cone_columns, self._first_stage).any(axis=1))
+        self._sized_columns = compiled.cone_columns[self._sized, :3].reshape(-1, 3)
         self._highs = quiet_highs()
         self._highs.setOptionValue("presolve", "off")
         # Exact steepest-edge weights cost more to set up than a warm solve takes.
@@ -66,62 +117,137 @@ class Program:
             self._typical = solution.start
 
     def solve(
-        self, data: Data, precision: Precision, start: Start | None = None, cutoff: float = np.inf
+        self,
+        data: Data,
+        precision: Precision,
+        start: Start | None = None,
+        cutoff: float = np.inf,
+        narrowing: Narrowing | None = None,
     ) -> Solution | None:
-        """None if there is no solution, or none that costs less than `cutoff`. `data` also gives `build`."""
+        """None if there is no solution. Refining ends once the cost reaches `cutoff`. `data` also gives `build`."""
         model, highs, start = self.model, self._highs, start or self._typical
-        numbers, first_stage = model.numbers(data), model.columns.get("build", np.zeros(0, dtype=int))
-        if "build" in model.columns:
-            numbers.column_low[first_stage] = numbers.column_high[first_stage] = data["build"]
-        cones, points = start.cones, start.points
-        self._load(numbers, start)
+        numbers, built = model.numbers(data), data["build"][: len(self._first_stage)]
+        tied = self._fix_first_stage(numbers, built)
+        if narrowing:
+            narrowing.apply(model, numbers)
+        matrix = csr_array((numbers.values, model.indices, model.starts), shape=(len(numbers.row_low), model.width))
+        added = _Added(start.rows, start.cones, start.points)
+        self._load(numbers, added, start.basis)
+        if start.values is not None:
+            # What the last solution would break under the new limits is likely to bind.
+            guess = start.values.clip(numbers.column_low, numbers.column_high)
+            added = self._add(numbers, added, self._broken(numbers, matrix @ guess, added), _NONE, np.zeros(0))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            if not self._run() or highs.getObjectiveValue() >= cutoff:
+            if not self._run():
                 return None
-            solution = highs.getSolution()
+            solution, cost = highs.getSolution(), highs.getObjectiveValue()
             values = np.array([*solution.col_value, 1.0])
             at_cones = np.einsum("kfc,kc->kf", model.cone_forms, values[model.cone_columns])
-            new_cones, new_points = separate(model.is_disk, model.cone_weight, at_cones, precision)
-            if not len(new_cones) or not rounds_left:
+            at_cones[self._sized[at_cones[self._sized, 0] < _SMALL_DISK]] = 0
+            rows = self._broken(numbers, matrix @ values[:-1], added)
+            cones, points = separate(model.is_disk, model.cone_weight, at_cones, precision)
+            if not (len(rows) or len(cones)) or not rounds_left or cost >= cutoff:
                 break
-            low, starts, indices, entries = self._rows(new_cones, new_points)
-            highs.addRows(len(low), low, np.full(len(low), np.inf), len(entries), starts[:-1], indices, entries)
-            cones, points = np.concatenate([cones, new_cones]), np.concatenate([points, new_points])
-        cost, slopes = highs.getObjectiveValue(), np.array(solution.col_dual)[first_stage]
-        return Solution(cost, slopes, values, self._keep(cones, points, at_cones))
+            added = self._add(numbers, added, rows, cones, points)
 
-    def _rows(self, cones: Ints, points: Floats) -> tuple[Floats, Any, Any, Floats]:
-        model = self.model
-        block = np.einsum("kf,kfc->kc", tangents(model.is_disk[cones], points), model.cone_forms[cones])
-        columns = model.cone_columns[cones]
-        used = columns >= 0
-        starts = np.concatenate([[0], used.sum(axis=1).cumsum()]).astype(np.int32)
-        return -block[:, -1], starts, columns[used], block[used]
+        all_duals, column_duals = np.array(solution.row_dual), np.array(solution.col_dual)
+        row_duals = np.zeros(len(numbers.row_low))
+        row_duals[self._always] = all_duals[: len(self._always)]
+        row_duals[added.rows[added.rows >= 0]] = all_duals[len(self._always) :][added.rows >= 0]
+        slopes, gain = self._slopes(numbers, tied, column_duals, built)
+        for column, sign, _, growth in narrowing.limits if narrowing else ():
+            slopes += min(sign * column_duals[column], 0) * growth
+        return Solution(cost + gain, slopes, values, self._keep(added, at_cones, values), row_duals, column_duals)
 
-    def _load(self, numbers: Numbers, start: Start) -> None:
+    def _fix_first_stage(self, numbers: Numbers, built: Floats) -> Bools:
+        """Returns which of the limits that are tied to it are tighter than the column's own."""
         model = self.model
-        low, starts, indices, entries = self._rows(start.cones, start.points)
+        numbers.column_low[self._first_stage] = numbers.column_high[self._first_stage] = built
+        most, upper = numbers.tied_factors * built[model.tied_to], model.tied_signs > 0
+        tighter = most < np.where(
+            upper, numbers.column_high[model.tied_columns], -numbers.column_low[model.tied_columns]
+        )
+        numbers.column_high[model.tied_columns[tighter & upper]] = most[tighter & upper]
+        numbers.column_low[model.tied_columns[tighter & ~upper]] = -most[tighter & ~upper]
+        return tighter
+
+    def _slopes(self, numbers: Numbers, tied: Bools, reduced: Floats, built: Floats) -> tuple[Floats, float]:
+        """And what the cost gains when a device's box of limits gives way to the disk inside it."""
+        model = self.model
+        worth = np.minimum(model.tied_signs * reduced[model.tied_columns], 0) * numbers.tied_factors * tied
+        slopes = reduced[self._first_stage] + np.bincount(model.tied_to, worth, len(built))
+        sides = np.bincount(model.tied_columns, worth, model.width)[self._sized_columns]
+        corner = np.zeros(model.width)
+        corner[self._sized_columns] = (-np.linalg.norm(sides, axis=1) - sides.sum(axis=1))[:, None]
+        return slopes + corner[self._first_stage], float(corner[self._first_stage] @ built)
+
+    def _broken(self, numbers: Numbers, activity: Floats, added: _Added) -> Ints:
+        excess = np.maximum(numbers.row_low - activity, activity - numbers.row_high)
+        excess[added.rows[added.rows >= 0]] = 0
+        return self._lazy[excess[self._lazy] > _TOLERANCE]
+
+    def _entries(self, rows: Ints) -> tuple[Ints, Ints]:
+        """How many entries each of these rows has, and their places in the model's arrays."""
+        first, counts = self.model.starts[rows], np.diff(self.model.starts)[rows]
+        return counts, np.repeat(first - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+
+    def _rows(self, numbers: Numbers, added: _Added) -> tuple[Floats, Floats, Ints, Ints, Floats]:
+        """Limits, counts of entries, columns and values."""
+        model, is_row = self.model, added.rows >= 0
+        rows, cones = added.rows[is_row], added.cones[~is_row]
+        block = np.einsum("kf,kfc->kc", tangents(model.is_disk[cones], added.points[~is_row]), model.cone_forms[cones])
+        used = model.cone_columns[cones] >= 0
+        low, high, counts = np.empty(len(is_row)), np.full(len(is_row), np.inf), np.empty(len(is_row), dtype=int)
+        counts[is_row], places = self._entries(rows)
+        low[is_row], high[is_row] = numbers.row_low[rows], numbers.row_high[rows]
+        low[~is_row], counts[~is_row] = -block[:, -1], used.sum(axis=1)
+        of_row = np.repeat(is_row, counts)
+        indices, entries = np.empty(len(of_row), dtype=int), np.empty(len(of_row))
+        indices[of_row], entries[of_row] = model.indices[places], numbers.values[places]
+        indices[~of_row], entries[~of_row] = model.cone_columns[cones][used], block[used]
+        return low, high, counts, indices, entries
+
+    def _add(self, numbers: Numbers, added: _Added, rows: Ints, cones: Ints, points: Floats) -> _Added:
+        if not len(rows) and not len(cones):
+            return added
+        new = _Added(
+            np.concatenate([rows, np.full(len(cones), -1)]),
+            np.concatenate([np.full(len(rows), -1), cones]),
+            np.concatenate([np.zeros(len(rows)), points]),
+        )
+        low, high, counts, indices, entries = self._rows(numbers, new)
+        starts = (counts.cumsum() - counts).astype(np.int32)
+        self._highs.addRows(len(low), low, high, len(entries), starts, indices.astype(np.int32), entries)
+        return _Added(
+            np.append(added.rows, new.rows), np.append(added.cones, new.cones), np.append(added.points, new.points)
+        )
+
+    def _load(self, numbers: Numbers, added: _Added, basis: highspy.HighsBasis | None) -> None:
+        model, (counts, places) = self.model, self._always_entries
+        always = numbers.row_low[self._always], numbers.row_high[self._always], counts
+        parts = zip((*always, model.indices[places], numbers.values[places]), self._rows(numbers, added), strict=True)
+        low, high, counts, indices, entries = map(np.concatenate, parts)
         status = self._highs.passModel(
             model.width,
-            len(numbers.row_low) + len(low),
-            len(numbers.values) + len(entries),
+            len(low),
+            len(entries),
             int(highspy.MatrixFormat.kRowwise),
             int(highspy.ObjSense.kMinimize),
             numbers.offset,
             numbers.cost,
             numbers.column_low,
             numbers.column_high,
-            np.concatenate([numbers.row_low, low]),
-            np.concatenate([numbers.row_high, np.full(len(low), np.inf)]),
-            np.concatenate([model.starts[:-1], model.starts[-1] + starts[:-1]]),
-            np.concatenate([model.indices, indices]),
-            np.concatenate([numbers.values, entries]),
+            low,
+            high,
+            (counts.cumsum() - counts).astype(np.int32),
+            indices.astype(np.int32),
+            entries,
             np.zeros(model.width, dtype=np.int32),
         )
         if status == highspy.HighsStatus.kError:
             raise SolveError("HiGHS refused the model; check the study for extreme values")
-        if start.basis is not None:
-            self._highs.setBasis(start.basis)
+        if basis is not None:
+            self._highs.setBasis(basis)
 
     def _run(self) -> bool:
         """Whether the program is feasible. Any verdict but optimal is checked again from scratch."""
@@ -137,17 +263,21 @@ class Program:
             raise SolveError(f"HiGHS stopped with: {highs.modelStatusToString(status)}")
         return bool(status == _Status.kOptimal)
 
-    def _keep(self, cones: Ints, points: Floats, at_cones: Floats) -> Start:
-        """Drop all but the tangents nearest to the solution. They are slack, so the basis stays valid."""
+    def _keep(self, added: _Added, at_cones: Floats, values: Floats) -> Start:
+        """Drop slack rows, but for the tangents nearest to the solution. The basis stays valid."""
+        rank, touching = np.full(len(added.rows), _KEPT_TANGENTS), np.flatnonzero(added.rows < 0)
+        cones, points = added.cones[touching], added.points[touching]
         slack = (tangents(self.model.is_disk[cones], points) * at_cones[cones]).sum(axis=1)
         order = np.lexsort((slack, cones))
-        rank = np.empty(len(cones), dtype=int)
-        rank[order] = np.arange(len(cones)) - np.searchsorted(cones[order], cones[order])
-        first_cut = len(self.model.starts) - 1
-        basic = self._highs.getBasicVariables()[1]
-        is_basic = np.zeros(len(cones), dtype=bool)
-        is_basic[-1 - basic[basic < -first_cut] - first_cut] = True
+        rank[touching[order]] = np.arange(len(cones)) - np.searchsorted(cones[order], cones[order])
+        rank[touching[~at_cones[cones].any(axis=1)]] = _KEPT_TANGENTS  # of a device that is not there
+        first, basic = len(self._always), self._highs.getBasicVariables()[1]
+        is_basic = np.zeros(len(rank), dtype=bool)
+        is_basic[-1 - basic[basic < -first] - first] = True
         dropped = is_basic & (rank >= _KEPT_TANGENTS)
         if dropped.any():
-            self._highs.deleteRows(int(dropped.sum()), (first_cut + np.flatnonzero(dropped)).astype(np.int32))
-        return Start(cones[~dropped], points[~dropped], self._highs.getBasis())
+            self._highs.deleteRows(int(dropped.sum()), (first + np.flatnonzero(dropped)).astype(np.int32))
+        kept_rows, kept_cones = (part[~dropped].astype(np.int32) for part in added[:2])
+        return Start(
+            kept_rows, kept_cones, added.points[~dropped], self._highs.getBasis(), values[:-1].astype(np.float32)
+        )

@@ -53,6 +53,11 @@ def _net_inflow(problem: Problem, flow: pyo.Var, lines: Any, b: int, t: int) -> 
     return sum(flow[k, t] if graph.ends[k, 1] == b else -flow[k, t] for _, k in graph.beside[b] if k in lines)
 
 
+def _fed(m: pyo.ConcreteModel, problem: Problem, b: int, t: int) -> Any:
+    graph = problem.feeder.graph
+    return sum(m.feeds[k, int(graph.ends[k, 1] == b), t] for _, k in graph.beside[b] if k in m.loop_lines)
+
+
 def constraint_radial(m: pyo.ConcreteModel, structure: Structure) -> None:
     """[17]: closed lines form no loop and join no two substations. Only lines on loops take part.
 
@@ -65,16 +70,13 @@ def constraint_radial(m: pyo.ConcreteModel, structure: Structure) -> None:
     m.feeds = pyo.Var(m.loop_lines, [0, 1], m.periods, bounds=(0, 1))
     m.tokens = pyo.Var(m.loop_lines, m.periods)
 
-    def fed(b: int, t: int) -> Any:
-        return sum(m.feeds[k, int(graph.ends[k, 1] == b), t] for _, k in graph.beside[b] if k in m.loop_lines)
-
     @m.Constraint(m.loop_lines, m.periods)
     def feeds_one_end(m: Any, k: int, t: int) -> Any:
         return m.feeds[k, 0, t] + m.feeds[k, 1, t] == m.closed[k, t]
 
     @m.Constraint(buses, m.periods)
     def fed_once(m: Any, b: int, t: int) -> Any:
-        return fed(b, t) <= 1 - m.source_up[b]
+        return _fed(m, problem, b, t) <= (1 - m.source_up[b]) * (1 - m.never_fed[b])
 
     @m.Constraint(m.loop_lines, m.periods, m.signs)
     def tokens_if_closed(m: Any, k: int, t: int, sign: int) -> Any:
@@ -82,7 +84,7 @@ def constraint_radial(m: pyo.ConcreteModel, structure: Structure) -> None:
 
     @m.Constraint(buses, m.periods)
     def token_balance(m: Any, b: int, t: int) -> Any:
-        return _net_inflow(problem, m.tokens, m.loop_lines, b, t) + len(buses) * (1 - fed(b, t)) >= 1
+        return _net_inflow(problem, m.tokens, m.loop_lines, b, t) + len(buses) * (1 - _fed(m, problem, b, t)) >= 1
 
 
 def constraint_reason_to_open(m: pyo.ConcreteModel, structure: Structure) -> None:
@@ -147,7 +149,9 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
 
     @m.Constraint(m.buses, m.periods)
     def served_if_reached(m: Any, b: int, t: int) -> Any:
-        return m.unserved[b, t] + m.reached[b, t] >= 1 if feeder.load_pu[b] else pyo.Constraint.Skip
+        """`demand_share` is 1, unless one program stands for several loads; then it is this one over the largest."""
+        share = m.demand_share[b]
+        return share * m.unserved[b, t] + m.reached[b, t] >= share if feeder.load_pu[b] else pyo.Constraint.Skip
 
 
 def _holders(problem: Problem) -> list[list[int]]:
@@ -157,6 +161,20 @@ def _holders(problem: Problem) -> list[list[int]]:
         if row.holds_island:
             holders[row.place].append(c)
     return holders
+
+
+def constraint_branches(m: pyo.ConcreteModel, structure: Structure) -> None:
+    """What branch and bound asks of a set of states, through data: openings in given stretches, and no dark part."""
+    chains, holders = structure.chains, _holders(structure.problem)
+
+    @m.Constraint(range(len(chains.chains)), m.periods)
+    def opens_where_told(m: Any, c: int, t: int) -> Any:
+        return sum(m.holds_opening[k] * (1 - m.closed[k, t]) for k in chains.chains[c].lines.tolist()) >= m.openings[c]
+
+    @m.Constraint(chains.buses.tolist(), m.periods)
+    def fed_unless_island(m: Any, b: int, t: int) -> Any:
+        near = (c for bus in chains.hanging[[b]].indices.tolist() for c in holders[bus])
+        return _fed(m, structure.problem, b, t) + sum(m.available[c] * m.build[c] for c in near) >= m.must_feed[b]
 
 
 def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:

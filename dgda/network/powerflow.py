@@ -19,7 +19,8 @@ _MOST_SWEEPS = 200
 class Flow:
     """Per unit, by bus: its voltage, and the current and impedance of the line that feeds it.
 
-    At a root, the current is all that its tree draws and the impedance is zero.
+    At a root, the current is all that its tree draws and the impedance is zero. Several flows
+    on one forest are held by period and bus.
     """
 
     forest: Forest
@@ -28,6 +29,9 @@ class Flow:
     z: Complexes
     shunt: Complexes  # the power that the bus's shunt draws
     ratio: Floats  # by line
+
+    def __getitem__(self, period: int) -> Flow:
+        return Flow(self.forest, self.v[period], self.current[period], self.z, self.shunt[period], self.ratio)
 
     @property
     def carried(self) -> Floats:
@@ -64,10 +68,11 @@ def power_flow(
 ) -> Flow | None:
     """Constant-power `demand` by bus, with each root held at its `v_set`. None if the voltage collapses.
 
-    `shunt` is the power drawn at 1 pu. All is referred to each root's side of the ratios, where they vanish.
+    A `demand` by period and bus gives all periods at once. `shunt` is the power drawn at 1 pu.
+    All is referred to each root's side of the ratios, where they vanish.
     """
     ratio = feeder.ratio if ratio is None else ratio
-    z, gain = feeding_impedance(feeder, forest), np.ones(len(demand))
+    z, gain = feeding_impedance(feeder, forest), np.ones(len(v_set))
     if feeder.has_ratios:
         from_bus = feeder.graph.ends[forest.via, 0]
         steps = np.where(from_bus == forest.parent, 1, -1) * np.log(ratio[forest.via]) * (forest.via >= 0)
@@ -77,8 +82,8 @@ def power_flow(
     v = v_root = v_set[forest.root].astype(complex)
     for _ in range(_MOST_SWEEPS):
         drawn = (demand / v).conj()
-        current = forest.below(drawn if admittance is None else drawn + admittance * v)
-        v, before = v_root - forest.above(z * current), v
+        current = forest.below((drawn if admittance is None else drawn + admittance * v).T).T
+        v, before = v_root - forest.above((z * current).T).T, v
         moved = np.abs(v - before).max()
         if moved < _TOLERANCE_PU:
             v = v * gain

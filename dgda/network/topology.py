@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -114,10 +115,16 @@ class Forest:
 
     def above(self, values: Values) -> Values:
         """For each bus, the sum of `values` over it and all that feed it."""
-        steps: Any = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
-        steps[self.first] = values
-        np.subtract.at(steps, self.last, values)
-        return steps.cumsum(axis=0)[self.first]
+        walk, signs, entered = self._tour
+        running: Any = (values[walk].T * signs).T.cumsum(axis=0)
+        return running[entered]
+
+    @cached_property
+    def _tour(self) -> tuple[Ints, Ints, Ints]:
+        """A walk round the trees: each step's bus, +1 to enter or -1 to leave it, and the step that enters each bus."""
+        count = len(self.order)
+        steps = np.argsort(np.concatenate([2 * self.first + 1, 2 * self.last]), kind="stable")
+        return steps % count, np.where(steps < count, 1, -1), np.argsort(steps)[:count]
 
     def subtree(self, bus: int) -> Bools:
         return (self.first >= self.first[bus]) & (self.first < self.last[bus])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -78,6 +79,7 @@ class Dispatcher:
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
         self._was_short, self._check = False, check
+        self._slack_pu, self._overrun = 4 * precision.loss_pu, 1 + 4 * precision.overload
 
     def forest(self, closed: Bools) -> Forest:
         if (key := closed.tobytes()) not in self._forests:
@@ -102,10 +104,7 @@ class Dispatcher:
     def point(self, closed: Bools, period: Period, to_beat: float = np.inf) -> Point | None:
         """None if the switches allow no operating point, or none cheaper than `to_beat`."""
         live = self.live(closed)
-        point = None
-        rows = self.problem.candidates.rows
-        if not self.problem.feeder.has_controls and not any(live[rows[c].place] for c in self._devices):
-            point = self._unaided(closed, period, live)
+        (point,) = self.unaided(closed, [period])
         if point is None:
             point = self._optimised(closed, period, live, to_beat)
         if point is None and to_beat == np.inf and (live != self.fed(closed)).any():
@@ -113,21 +112,58 @@ class Dispatcher:
             point = self._optimised(closed, period, self.fed(closed), to_beat)
         return point if point is not None and point.cost < to_beat else None
 
-    def _unaided(self, closed: Bools, period: Period, live: Bools) -> Point | None:
+    def unaided(self, closed: Bools, periods: Sequence[Period]) -> list[Point | None]:
         """With no device to set, serving all is best if it breaks no limit and shedding would not pay."""
-        problem, load = self.problem, period.load_pu
-        nothing, off, feeder = np.zeros(len(self._built), dtype=complex), np.zeros(len(live)), problem.feeder
-        served = SetPoints((~live).astype(float), nothing, feeder.source_v_pu, off, off, feeder.ratio)
-        point = self._confirm(closed, period, live, served)
-        if point is None:
-            return None
-        flow = point.flow
+        problem, feeder, live = self.problem, self.problem.feeder, self.live(closed)
+        points: list[Point | None] = [None] * len(periods)
+        if feeder.has_controls or any(live[problem.candidates.rows[c].place] for c in self._devices):
+            return points
+        forest, load = self.forest(closed), np.array([period.load_pu for period in periods])
+        flow = power_flow(
+            feeder, forest, load * live, feeder.source_v_pu, feeder.shunt_pu * live if feeder.has_shunts else None
+        )
+        if flow is None:
+            return points
+        broken, at_limit = self._against_limits(flow, live, live)
         # Twice the first-order loss that each load causes, which leaves room for the higher orders.
-        caused = 4 * (flow.forest.above(flow.z.real * flow.current) * load / flow.v).real
-        price, weight = period.price_per_mwh, 1 + problem.study.economics.loss_penalty
-        saved = price * load.real + weight * np.maximum(price * caused, 0)
-        pays = saved > problem.voll_per_mwh * np.maximum(load.real, 0)
-        return None if (pays & live & (load.real != 0)).any() else point
+        caused = 4 * (forest.above((flow.z.real * flow.current).T).T * load / flow.v).real
+        price, penalty = np.array([period.price_per_mwh for period in periods]), problem.study.economics.loss_penalty
+        saved = price[:, None] * load.real + (1 + penalty) * np.maximum(price[:, None] * caused, 0)
+        worth = problem.voll_per_mwh * np.maximum(load.real, 0)
+        broken |= ((saved > worth) & live & (load.real != 0)).any(axis=1)
+        bought, lost = flow.received.real[:, self.sources].sum(axis=1), (flow.loss + flow.shunt.real).sum(axis=1)
+        costs = (feeder.base_mva * np.column_stack([price * bought, penalty * price * lost, worth @ ~live])).tolist()
+        unserved, sheds = (~live).astype(float), ~live & (load.real > 1e-9)
+        output, generated = np.zeros(len(self._built), dtype=complex), np.zeros(len(live), dtype=complex)
+        for t in np.flatnonzero(~broken).tolist():
+            operation, loss, reliability = costs[t]
+            points[t] = Point(
+                closed,
+                live,
+                unserved,
+                sheds[t],
+                output,
+                generated,
+                flow[t],
+                operation,
+                loss,
+                reliability,
+                bool(at_limit[t]),
+            )
+        return points
+
+    def _against_limits(self, flow: Flow, live: Bools, fed: Bools) -> tuple[Any, Any]:
+        """Whether the flow breaks a limit of the network, and whether it is at one; by period if it holds several."""
+        feeder, limits, via = self.problem.feeder, self.problem.study.network, flow.forest.via
+        rating = np.where(via >= 0, feeder.rating_pu[via], np.where(fed, feeder.source_rating_pu, np.inf))
+        v, carried, ceiling = np.abs(flow.v), flow.carried, self.conditions.ceiling_pu
+        slack_pu, overrun = self._slack_pu, self._overrun
+        broken = live & ((v < limits.v_min_pu - slack_pu / 4) | (v > ceiling + slack_pu / 4))
+        broken |= carried > rating * overrun + slack_pu
+        if not limits.export:
+            broken |= self.conditions.sources_up & (flow.received.real < -slack_pu)
+        at_limit = (v < limits.v_min_pu + _AT_LIMIT) | (fed & (via >= 0) & (v > ceiling - _AT_LIMIT))
+        return broken.any(axis=-1), (live & (at_limit | (carried > rating * (1 - _AT_LIMIT)))).any(axis=-1)
 
     def _optimised(self, closed: Bools, period: Period, live: Bools, to_beat: float) -> Point | None:
         """Solve the linear program. Where it overstates losses because that pays, charge more for them."""
@@ -143,7 +179,7 @@ class Dispatcher:
             data["waste_per_mwh"] = np.array([waste])
             cutoff = np.inf if waste else to_beat * len(period.hours)
             solution = self._program.solve(data, precision, self._start, cutoff)
-            if solution is None:
+            if solution is None or solution.cost >= cutoff:
                 return None
             self._start = solution.start
             if point := self._confirm(closed, period, live, self._set_points(solution, live)):
@@ -202,24 +238,14 @@ class Dispatcher:
         drawn = flow.received
         output[slacks] += drawn[[rows[c].place for c in slacks]]
 
-        v, bought = np.abs(flow.v), drawn.real[self.sources]
-        source_rating = np.where(fed, feeder.source_rating_pu, np.inf)
-        rating = np.where(forest.via >= 0, feeder.rating_pu[forest.via], source_rating)
-        carried, ceiling = flow.carried, self.conditions.ceiling_pu
-        slack_pu, overrun = 4 * self._precision.loss_pu, 1 + 4 * self._precision.overload
+        (broken, at_limit), bought = self._against_limits(flow, live, fed), drawn.real[self.sources]
+        slack_pu, overrun = self._slack_pu, self._overrun
         if (
-            (live & ((v < limits.v_min_pu - slack_pu / 4) | (v > ceiling + slack_pu / 4))).any()
+            broken
             or (len(feeder.regulators) and (live & (relay_excess(feeder, flow) > slack_pu)).any())
-            or (carried > rating * overrun + slack_pu).any()
-            or (not limits.export and (bought < -slack_pu).any())
             or any(abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu for c in slacks)
         ):
             return None
-        at_limit = (
-            (v < limits.v_min_pu + _AT_LIMIT)
-            | (fed & (v > ceiling - _AT_LIMIT) & (forest.via >= 0))
-            | (carried > rating * (1 - _AT_LIMIT))
-        )
         curtailed = (period.load_pu.real < 0) & (unserved > _AT_LIMIT)
         curtailed |= (feeder.generation_pu.real * period.level > 0) & (at.generation < 1 - _AT_LIMIT)
         backed_off = not limits.export and len(bought) > 1 and bought.min() < _AT_LIMIT and output.any()
@@ -235,5 +261,5 @@ class Dispatcher:
             operation=mva * (price * bought.sum() + sum(rows[c].fuel_per_mwh * output[c].real for c in self._devices)),
             loss=mva * problem.study.economics.loss_penalty * price * flow.total_loss,
             reliability=mva * (problem.voll_per_mwh * np.maximum(period.load_pu.real, 0) * unserved).sum(),
-            constrained=bool(((at_limit | curtailed) & live).any() or backed_off),
+            constrained=bool(at_limit or (curtailed & live).any() or backed_off),
         )

@@ -78,9 +78,9 @@ def _loops(dispatcher: Dispatcher, closed: Bools, drawn: Complexes, across: bool
     on_loop = across | (roots[:, 0] == roots[:, 1]) | dispatcher.fed(closed)[ends].all(axis=1)
     ties = np.flatnonzero(dispatcher.movable & ~closed & on_loop & dispatcher.live(closed)[ends].all(axis=1))
     place = forest.first[ends[ties]]
-    feeds = (forest.first[:, None, None] <= place) & (place < forest.last[:, None, None])
-    sides = (feeds[:, :, 0].astype(float) - feeds[:, :, 1]) * (forest.via >= 0)[:, None]
-    buses = forest.order[sides.any(axis=1)[forest.order]][::-1]  # the farthest from its root first
+    feeds: Bools = (forest.first[:, None, None] <= place) & (place < forest.last[:, None, None])
+    sides: Floats = (feeds[:, :, 0].astype(float) - feeds[:, :, 1]) * (forest.via >= 0)[:, None]
+    buses = forest.order[sides[forest.order].any(axis=1)][::-1]  # the farthest from its root first
     lines = np.concatenate([ties, forest.via[buses]])
     return Loops(
         matrix=np.vstack([np.eye(len(ties)), sides[buses]]),
@@ -105,7 +105,7 @@ def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes, thoroug
 
 
 def _exchanges(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Iterator[tuple[int, Ints, Floats]]:
-    """For each side of each open line: the lines that could open in its place, nearest first, and the change in loss."""
+    """For each side of each open line: the lines that could open instead, nearest first, and the change in loss."""
     loops, lines = _loops(dispatcher, closed, drawn, True)
     for loop, change in enumerate(loops.changes().T):
         for side in (1, -1):

@@ -36,19 +36,32 @@ class DayRecord:
     shed_mwh: float
     loss_mwh: float
     voltage_deviation_pu: float
+    is_short: bool  # load is shed at a live bus
     buses: Floats | None = None  # by hour, bus and BUS_COLUMNS
     lines: Floats | None = None  # by hour, line and LINE_COLUMNS
+
+    @property
+    def cost(self) -> float:
+        return self.operation + self.loss + self.reliability
 
 
 def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRecord:
     points, mva = [hour.point for hour in hours], problem.feeder.base_mva
+    demand = np.maximum(np.array([hour.period.load_pu for hour in hours]).real, 0)
+    unserved, live, sheds = (
+        np.array([getattr(point, name) for point in points]) for name in ("unserved", "live", "sheds")
+    )
+    v, current, z, shunt = (
+        np.array([getattr(point.flow, name) for point in points]) for name in ("v", "current", "z", "shunt")
+    )
     return DayRecord(
         operation=sum(point.operation for point in points),
         loss=sum(point.loss for point in points),
         reliability=sum(point.reliability for point in points),
-        shed_mwh=mva * sum((np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved).sum() for hour in hours),
-        loss_mwh=mva * sum(point.flow.total_loss for point in points),
-        voltage_deviation_pu=max(np.abs(np.abs(point.flow.v[point.live]) - 1).max(initial=0) for point in points),
+        shed_mwh=mva * float((demand * unserved).sum()),
+        loss_mwh=mva * float((z.real * np.abs(current) ** 2 + shunt.real).sum()),
+        voltage_deviation_pu=float(np.abs(np.abs(v[live]) - 1).max(initial=0)),
+        is_short=bool((live & sheds).any()),
         buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
         lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
     )

@@ -45,7 +45,10 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
     closed = restored(dispatcher, periods[order[0]])
     best: dict[int, Point] = {}
     searched = None  # the last period in which single moves were tried
+    batched = b""
     for t in order:
+        if t in best:
+            continue
         point = dispatcher.point(closed, periods[t]) or dispatcher.point(dispatcher.conditions.normal, periods[t])
         if point is None:
             raise SolveError(f"no operating point holds in hour {periods[t].hours[0] + 1}")
@@ -57,7 +60,18 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
         for hint in hints:
             point = dispatcher.point(hint, periods[t], point.cost) or point
         best[t], closed = point, point.closed
+        if not point.constrained and not hints and closed.tobytes() != batched:
+            # Where no limit binds, the same switches suit any multiple of this load.
+            rest, batched = _in_proportion(periods, t, [u for u in order if u not in best]), closed.tobytes()
+            points = dispatcher.unaided(closed, [periods[u] for u in rest]) if rest else []
+            best |= {u: found for u, found in zip(rest, points, strict=True) if found and not found.constrained}
     return [best[t] for t in range(len(periods))]
+
+
+def _in_proportion(periods: Sequence[Period], t: int, others: list[int]) -> list[int]:
+    loads = np.array([periods[u].load_pu for u in (t, *others)])
+    shapes = loads / np.maximum(np.abs(loads).sum(axis=1, keepdims=True), 1e-300)
+    return np.array(others, dtype=int)[np.abs(shapes[1:] - shapes[0]).sum(axis=1) < 1e-9].tolist()
 
 
 def _alike(a: Period, b: Period) -> bool:

@@ -2,62 +2,75 @@
 
 from __future__ import annotations
 
-import math
-
-from dgda.candidates import Plan
-from dgda.model.cones import EXACT, FAIR, ROUGH
-from dgda.model.periods import Day
 from dgda.result import Status
 from dgda.solve.relaxation import Relaxation
-from dgda.solve.run import GAP_TOLERANCE, Run
+from dgda.solve.run import Run
 from dgda.solve.search import Search
+from dgda.solve.tightening import Tightening
 
-# Each level of cuts is dearer and tighter, and is used once the one before has nothing left to
-# give. The number is the widest gap at which the little that it adds could still matter.
-_LEVELS = ((ROUGH, Day.blocks, math.inf), (FAIR, Day.distinct, math.inf), (EXACT, Day.distinct, 1e-3))
-_WORTHWHILE = 0.05  # the share of the gap that further cuts must be able to close
-_PATIENCE = 5  # iterations in which they must do so
 _SEARCH_AFTER = 4  # iterations at most, or sooner if the relaxation has settled
 _SETTLED = 2e-3
+_FAIR_LIFT = 0.25  # the share of the way to the target by which a plain cut must lift a plan to be enough
+_PATIENCE = 8  # iterations
+_WORTHWHILE = 0.15  # the share of the way to the target that they must cover, unless a time limit is set
+_EXACT_BELOW = 1e-3  # the widest gap at which the finest cuts could still matter
 
 
 def solve_benders(run: Run) -> Status:
-    relaxation, search, progress = Relaxation(run), Search(run), run.progress
+    relaxation, search = Relaxation(run), Search(run)
     relaxation.converge_fractional()
-    relaxed: dict[Plan, float] = {}
-    bounds: list[float] = []
-    while not run.out_of_iterations:
+    _find_first_plan(run, relaxation, search)
+    return close_gap(run, relaxation, search)
+
+
+def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
+    """Searching costs more than cutting, so it starts from the best of a few of the master's plans."""
+    progress, relaxed = run.progress, {}
+    while not search.estimates:
         progress.iterations += 1
-        plan = relaxation.integer_master(gap=min(run.settings.gap / 20, 5e-4))
-        if progress.settled and run.closed:
-            return "gap_reached"
-        precision, grouping, _ = _LEVELS[progress.level]
-        relaxed[plan] = relaxation.cut_at(run.problem.candidates.vector(plan), precision, grouping)
-        favourite = min(relaxed, key=relaxed.__getitem__)
-        room = relaxed[favourite] - run.bound  # the most that cuts of this level can still add
-        if not search.estimates:
-            progress.pending = favourite
+        plan = relaxation.integer_master()
+        relaxation.cut_at(plan)
+        relaxed[plan] = relaxation.cost_of(plan)
+        favourite = progress.pending = min(relaxed, key=relaxed.__getitem__)
         run.step("integer master")
-        if not search.estimates and room > _SETTLED * abs(run.bound) and progress.iterations < _SEARCH_AFTER:
-            continue
-        search.consider(favourite)
-        search.consider(plan)
-        search.descend()
+        settled = relaxed[favourite] - run.bound <= _SETTLED * abs(run.bound)
+        if settled or progress.iterations >= _SEARCH_AFTER or run.out_of_iterations:
+            search.consider(favourite)
+            search.consider(plan)
+    search.descend()
+
+
+def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
+    """Lift whichever plan the master favours: by a plain cut if that does enough, or else by integer switching."""
+    tightening, grade = Tightening(run, relaxation), 0
+    if not run.closed:
+        relaxation.refine_where_short()
+    shortfalls: list[float] = []
+    while not run.closed:
+        if run.out_of_iterations:
+            return "iteration_limit"
+        run.progress.iterations += 1
+        plan = relaxation.integer_master()
+        run.step("integer master")
         if run.closed:
-            return "gap_reached"
-        bounds.append(run.bound)
-        if _spent(run, room, bounds):
-            finer = _LEVELS[progress.level + 1 :]
-            if not finer or run.best_total - run.bound > finer[0][2] * abs(run.best_total):
-                return "stalled"
-            progress.level, relaxed, bounds = progress.level + 1, {}, []
-    return "iteration_limit"
-
-
-def _spent(run: Run, room: float, bounds: list[float]) -> bool:
-    """Whether more cuts of this level would neither reach the target nor close a fair share of the gap."""
-    gap = run.best_total - run.bound
-    to_target = gap - run.settings.gap * abs(run.best_total)
-    least = max(min(_WORTHWHILE * gap, to_target), GAP_TOLERANCE * abs(run.best_total) / 2)
-    recent = bounds[-1] - bounds[-1 - _PATIENCE] if len(bounds) > _PATIENCE else math.inf
-    return min(room, recent) <= least
+            break
+        before = relaxation.cost_of(plan)
+        relaxation.cut_at(plan)
+        if search.consider(plan):
+            search.descend()
+        shortfalls.append(run.target - run.bound)
+        slow = len(shortfalls) > _PATIENCE and shortfalls[-1] > (1 - _WORTHWHILE) * shortfalls[-1 - _PATIENCE]
+        if slow and tightening.solves and run.settings.time_limit_s is None:
+            return "stalled"
+        if not slow and relaxation.cost_of(plan) - before > _FAIR_LIFT * (run.target - before):
+            continue
+        if slow:
+            shortfalls = []
+        if run.closed or tightening.lift(plan):
+            run.step("switch trees")
+            continue
+        grade += 1
+        if grade > 1 + (run.best_total - run.bound <= _EXACT_BELOW * abs(run.best_total)):
+            return "stalled"
+        relaxation.refine_all(grade)
+    return "gap_reached"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
+from scipy.sparse import csr_array
 
 from dgda.arrays import Floats
 from dgda.model.devices import constraint_budgets
@@ -40,17 +41,19 @@ class Cuts:
         twin._keeps_each = False
         return twin
 
-    def add(self, cuts: Sequence[Cut], built: Floats) -> float:
-        """Add one cut a scenario; returns the daily cost that they give at `built`."""
-        weight = self.problem.probabilities
-        intercepts = np.bincount(self.group, weight * [cut.intercept for cut in cuts])
-        slopes = np.zeros(self.slopes.shape[1:])
-        np.add.at(slopes, self.group, weight[:, None] * np.array([cut.slopes for cut in cuts]))
-        self.intercepts = np.concatenate([self.intercepts, [intercepts]])
-        self.slopes = np.concatenate([self.slopes, [slopes]])
+    def add(self, cuts: Sequence[Cut], built: Floats, replacing: int | None = None) -> float:
+        """Add one cut a scenario, as a new pass or in place of one; returns their daily cost at `built`."""
+        at = len(self.intercepts) if replacing is None else replacing
+
+        def put(passes: Floats, new: Floats) -> Floats:
+            return np.concatenate([passes[:at], new[None], passes[at + 1 :]])
+
+        each = np.column_stack([[cut.intercept for cut in cuts], [cut.slopes for cut in cuts]])
+        summed = csr_array((self.problem.probabilities, (self.group, np.arange(len(cuts))))) @ each
+        intercepts, slopes = summed[:, 0], summed[:, 1:]
+        self.intercepts, self.slopes = put(self.intercepts, intercepts), put(self.slopes, slopes)
         if self._keeps_each:
-            each = np.array([[cut.intercept, *cut.slopes] for cut in cuts])
-            self.by_scenario = np.concatenate([self.by_scenario, [each]])
+            self.by_scenario = put(self.by_scenario, each)
         return float(intercepts.sum() + (slopes.sum(axis=0) + self.problem.candidates.cost_per_day) @ built)
 
     def cost_at(self, built: Floats) -> float:

@@ -103,6 +103,7 @@ class Orders:
     bound: bool = False
     weights: Floats | None = None  # for a spoke; the hub holds its own
     plans: Sequence[Plan] = ()
+    families: Sequence[Sequence[int]] = ()  # for which those are estimated
     in_hub: bool = False  # solve for the bound there even with spokes, as its plans start the hedging
 
 
@@ -156,9 +157,9 @@ def do_round(worker: Worker, orders: Orders) -> Replies:
         replies.hub = seat.hedge.solve_all(orders.gap, orders.hub[1])
     if INCUMBENT in seat.roles:
         for plan in orders.plans:
-            for s in range(seat.index, len(worker.problem.scenarios), seat.size):
-                with worker.on(s):
-                    replies.estimates[plan, s] = worker.estimate(s, plan)
+            for f in range(seat.index, len(orders.families), seat.size):
+                with worker.on(orders.families[f][0]):
+                    replies.estimates[plan, f] = worker.estimate(orders.families[f], plan)
     return replies
 
 

@@ -54,6 +54,7 @@ class Hedging:
     def solve(self) -> None:
         """Hedge, then search round the best plan found. If its estimate promised too much, hedge on."""
         run, search = self.run, self.search
+        run.team.lend([range(len(run.problem.scenarios))] * run.team.size)
         run.team.call(cylinders.build_parts, self.layout, self.spokes)
         run.team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
         for on_estimates in (self.layout.form == "cuts", False):
@@ -121,9 +122,11 @@ class Hedging:
             self._round(bound=True)
             return self._round(hub=(self._rho_now(), fixed)).hub, True
         plans = [plan for plan in dict.fromkeys(self._plans) if self.search.is_open(plan)]
-        replies = self._round(hub=(self._rho_now(), fixed), bound=True, weights=self.weights, plans=plans)
+        families = self.run.team.families
+        hub = self._rho_now(), fixed
+        replies = self._round(hub=hub, bound=True, weights=self.weights, plans=plans, families=families)
         for plan in plans:
-            self.search.enter(plan, [replies.estimates[plan, s] for s in range(len(self.run.problem.scenarios))])
+            self.search.enter(plan, [replies.estimates[plan, f] for f in range(len(families))])
         self._plans = []
         return replies.hub, True
 

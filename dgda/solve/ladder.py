@@ -83,11 +83,11 @@ def _second_opinion(run: Run, search: Search) -> None:
     relaxation = Relaxation(run)
     seen: set[Plan] = set()
     while len(seen) < _SECOND_OPINIONS:
-        plan = relaxation.integer_master(gap=run.settings.gap / 20)
+        plan = relaxation.integer_master()
         if run.closed or plan in seen:
             break
         seen.add(plan)
-        relaxation.cut_at(run.problem.candidates.vector(plan))
+        relaxation.cut_at(plan)
         run.step("integer master")
         search.consider(plan)
     search.descend()

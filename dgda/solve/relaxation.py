@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dgda.arrays import Floats
 from dgda.candidates import Plan
-from dgda.model.cones import ROUGH, Precision
-from dgda.model.periods import Day
 from dgda.solve.clock import Stop
 from dgda.solve.cuts import built_in
 from dgda.solve.run import Run
 from dgda.solve.solver import detached, solve_model
-from dgda.solve.worker import Grouping, Worker
+from dgda.solve.worker import Cut, Worker
 
 _IN_OUT = 0.5  # how far each query moves from the last one towards the master's solution
 _LIKELY = 0.3  # a candidate built this far goes into the first guess at a plan
 _FRACTIONAL_GAP = 2e-3
 _MOST_FRACTIONAL_PASSES = 30
+_NEGLIGIBLE = 0.02  # as a share of the gap
+_KEPT_SLOPES = 10_000_000
 _MASTER_NODES = 2000  # a limit in nodes, not seconds, so that a rerun takes the same path
 
 
@@ -37,10 +38,51 @@ class Fractional:
 class Relaxation:
     def __init__(self, run: Run) -> None:
         self.run, self.cuts = run, run.progress.cuts
+        self.grades = {family[0]: 0 for family in run.team.families}
+        self._taken: dict[Plan, tuple[dict[int, int], list[Cut]]] = {}  # the latest passes, and at which grades
 
-    def cut_at(self, built: Floats, precision: Precision = ROUGH, grouping: Grouping = Day.blocks) -> float:
-        """One pass over all scenarios; returns the relaxed daily cost of `built`."""
-        return self.cuts.add(self.run.team.each(Worker.relax, built, precision, grouping), built)
+    def _pass(self, built: Floats, grades: Mapping[int, int], earlier: Sequence[Cut] = ()) -> list[Cut]:
+        team, cuts = self.run.team, dict(enumerate(earlier))
+        for family, new in zip(team.families, team.each_family(Worker.relax_family, built, grades), strict=True):
+            cuts |= dict(zip(family, new, strict=True)) if new else {}
+        return [cuts[s] for s in range(len(cuts))]
+
+    def cut_at(self, plan: Plan) -> list[Cut]:
+        """Each scenario's cut at a plan, which the master gains unless it has them already."""
+        then, cuts = self._taken.get(plan, ({}, []))
+        if stale := {first: grade for first, grade in self.grades.items() if grade > then.get(first, -1)}:
+            built = self.run.problem.candidates.vector(plan)
+            cuts = self._pass(built, stale, cuts)
+            self.cuts.add(cuts, built)
+        self._taken.pop(plan, None)
+        self._taken[plan] = dict(self.grades), cuts
+        if len(self._taken) * len(cuts) * len(self.run.problem.candidates) > _KEPT_SLOPES and len(self._taken) > 3:
+            del self._taken[next(iter(self._taken))]
+        return cuts
+
+    def cost_of(self, plan: Plan) -> float:
+        return self.cuts.cost_at(self.run.problem.candidates.vector(plan))
+
+    def looseness(self) -> Floats:
+        """By scenario, its weight times the distance from its cut to its cost, at the best plan."""
+        best, problem = self.run.best, self.run.problem
+        assert best
+        built = problem.candidates.vector(best.plan)
+        gaps = [day.cost - cut.at(built) for day, cut in zip(best.days, self.cut_at(best.plan), strict=True)]
+        return problem.probabilities * np.maximum(gaps, 0)
+
+    def refine_where_short(self) -> None:
+        """Merged hours and rough ratings hide shedding, so cut finely where that makes a difference."""
+        run, before = self.run, self.looseness()
+        assert run.best
+        least = _NEGLIGIBLE * max(run.best_total - run.bound, 0)
+        short = [f for f in run.team.families if before[f].sum() > least and any(run.best.days[s].is_short for s in f)]
+        self.grades |= {family[0]: max(self.grades[family[0]], 1) for family in short}
+        gain = before - self.looseness()
+        self.grades |= {family[0]: 0 for family in short if gain[family].sum() <= least}
+
+    def refine_all(self, grade: int) -> None:
+        self.grades = dict.fromkeys(self.grades, grade)
 
     def fractional_master(self) -> Fractional:
         m = self.cuts.master(integer=False)
@@ -62,7 +104,7 @@ class Relaxation:
         if len(self.cuts.intercepts) and not run.progress.fractional_done:
             query = query + _IN_OUT * (self.fractional_master().built - query)
         while not run.progress.fractional_done:
-            least = min(least, self.cut_at(query))
+            least = min(least, self.cuts.add(self._pass(query, self.grades), query))
             master = self.fractional_master()
             run.prove(master.bound)
             settled = least - master.bound <= _FRACTIONAL_GAP * abs(least)
@@ -74,9 +116,9 @@ class Relaxation:
             pull = 1.0 if master.bound - bound <= _FRACTIONAL_GAP * abs(least) / 2 else _IN_OUT
             query, bound = query + pull * (master.built - query), master.bound
 
-    def integer_master(self, gap: float) -> Plan:
+    def integer_master(self) -> Plan:
         """The plan that the cuts favour. Proves a bound on every plan."""
-        run = self.run
+        run, gap = self.run, min(self.run.settings.gap / 20, 5e-4)
 
         def work() -> tuple[Floats | None, float]:
             m = self.cuts.master(integer=True)

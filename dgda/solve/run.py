@@ -68,6 +68,11 @@ class Run:
         return gap is not None and gap <= max(self.settings.gap, GAP_TOLERANCE)
 
     @property
+    def target(self) -> float:
+        """The bound that would close the gap."""
+        return self.best_total - max(self.settings.gap, GAP_TOLERANCE) * abs(self.best_total)
+
+    @property
     def out_of_iterations(self) -> bool:
         return self.progress.iterations >= self._first_iteration + self.settings.max_iterations
 

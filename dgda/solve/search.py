@@ -43,21 +43,22 @@ class Search:
         if not self.is_open(plan):
             return False
         began = run.clock.seconds
-        running = run.team.each(Worker.estimate, plan)
+        running = run.team.each_family(Worker.estimate, plan)
         return self.enter(plan, running, run.clock.seconds - began)
 
     def is_open(self, plan: Plan) -> bool:
         return plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
 
     def enter(self, plan: Plan, running: Sequence[float], took_s: float = 0.0) -> bool:
-        """Take in a plan's estimated running cost by scenario; True if it takes the lead."""
+        """Take in a plan's estimated running cost by family; True if it takes the lead."""
         run = self.run
-        self.estimates[plan] = self.candidates.investment_per_day(plan) + math.fsum(run.problem.probabilities * running)
+        expected = math.fsum(run.problem.probabilities * run.team.by_scenario(running))
+        self.estimates[plan] = self.candidates.investment_per_day(plan) + expected
         if self.leader != plan:
             return False
         run.progress.pending = plan
         if took_s:
-            run.clock.reserve(_COSTING_PER_ESTIMATE * took_s)
+            run.clock.reserve(_COSTING_PER_ESTIMATE * took_s * len(run.problem.scenarios) / len(running))
         return True
 
     def descend(self) -> None:
@@ -96,12 +97,12 @@ class Search:
 
     def _move_devices(self, start: Plan) -> bool:
         """With the switches held, cost is convex in the devices, so each trial's slopes guide the next."""
-        guide, tried = self.cuts.copy(), {}
+        guide, tried, team = self.cuts.copy(), {}, self.run.team
         best, trial, misses = start, start, 0
         if not any(cost < self._to_beat() for cost, _ in self._ranked(guide, start, self.candidates.devices)):
             return False
         while misses < _MOST_MISSES:
-            cuts = [cut for cut in self.run.team.each(Worker.hold_switches, start, trial) if cut]
+            cuts = [cut for cut in team.by_scenario(team.each_family(Worker.hold_switches, start, trial)) if cut]
             feasible = len(cuts) == len(self.run.problem.scenarios)
             tried[trial] = guide.add(cuts, self.candidates.vector(trial)) if feasible else math.inf
             best, misses = (trial, 0) if tried[trial] < tried[best] else (best, misses + 1)

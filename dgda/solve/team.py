@@ -6,21 +6,26 @@ One rank takes all decisions, so ranks cannot drift apart and wait on each other
 from __future__ import annotations
 
 import logging
+import math
 import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
+import numpy as np
 
 from dgda.errors import describe
 from dgda.problem import Problem
 from dgda.solve import sppy
 from dgda.solve.clock import Clock, Stop
+from dgda.solve.families import same_outages, sharing
 from dgda.solve.sizing import Host, this_host
-from dgda.solve.worker import Worker
+from dgda.solve.worker import Family, Worker
+from dgda.uncertainty.scenarios import Scenario
 
 log = logging.getLogger(__name__)
 
@@ -42,19 +47,38 @@ class Team:
         self.comm, self.clock = comm, clock
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.worker: Worker | None = None
+        self.same_outages: list[list[int]] = []
+        self.families: list[list[int]] = []  # those that share their programs in passes and estimates
+        self._lent: list[set[int]] = [set() for _ in range(self.size)]
         self.busy_s = [0.0] * self.size
         self.parallel_s = 0.0
         self.slowest_s = 0.0  # what the calls would take with a rank for each scenario
         self.calls = self.traffic_bytes = 0
         self._told = False
+        self._parcels: list[dict[int, Scenario]] = []
         self.hosts: list[Host] = comm.allgather(this_host()) if self.size > 1 else [this_host()]
         if self.size > 1:
             clock.listen = self._pass_on_interrupts
 
     def load(self, problem: Problem) -> None:
-        """Hand every rank the problem and its share of the scenarios."""
-        self._order(_load, (problem,))
+        """Hand every rank the problem, with the factors of its own scenarios only."""
+        self.worker = Worker(problem, self.clock, self.comm)
+        self.same_outages = same_outages(problem)
+        self.families = sharing(self.same_outages)
+        nothing = np.zeros((0, 0))
+        hollow = [Scenario(s.name, s.probability, nothing, nothing, nothing, s.outages) for s in problem.scenarios]
+        args = replace(problem, scenarios=hollow), self.families, self.worker.structure.tracks_supply
+        self.lend(self._order(_load, args))
         self.traffic_bytes = 0
+
+    def lend(self, needs: Sequence[Iterable[int]]) -> None:
+        """Send each rank the factors of those of these scenarios that it lacks."""
+        assert self.worker
+        missing = [set(need) - lent for need, lent in zip(needs, self._lent, strict=True)]
+        if any(missing[1:]):
+            self._parcels = [{}, *({s: self.worker.problem.scenarios[s] for s in each} for each in missing[1:])]
+            self._order(_receive, ())
+            self._lent = [lent | each for lent, each in zip(self._lent, missing, strict=True)]
 
     def call(self, task: Callable[Concatenate[Worker, P], T], *args: P.args, **kwargs: P.kwargs) -> list[T]:
         """Run `task` on every rank; the answers by rank."""
@@ -64,6 +88,17 @@ class Team:
         """Run `task` for every scenario, each on its own rank; the answers by scenario."""
         answers = {s: answer for part in self.call(_each_own, task, args, kwargs) for s, answer in part.items()}
         return [answers[s] for s in range(len(answers))]
+
+    def each_family(
+        self, task: Callable[Concatenate[Worker, Family, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        """Run `task` for every family; the answers in the order of `families`."""
+        answers = {f: answer for part in self.call(_each_family, task, args, kwargs) for f, answer in part.items()}
+        return [answers[f] for f in range(len(answers))]
+
+    def by_scenario(self, by_family: Sequence[T]) -> list[T]:
+        found = {s: value for family, value in zip(self.families, by_family, strict=True) for s in family}
+        return [found[s] for s in range(len(found))]
 
     def serve(self) -> Any:
         """On ranks above 0: obey until dismissed, and return rank 0's last word."""
@@ -161,10 +196,21 @@ def first_ranks(comm: Any, count: int) -> Any:
     return part if comm.Get_rank() < count else None
 
 
-def _load(team: Team, problem: Problem) -> None:
-    team.worker = Worker(problem, team.clock, team.comm)
-    if (comm := first_ranks(team.comm, len(problem.scenarios))) is not None:
-        team.worker.own = sppy.spread(problem.probabilities.tolist(), comm)
+def _load(team: Team, problem: Problem, families: list[list[int]], tracks_supply: bool) -> set[int]:
+    """Families come hardest first, so dealing in turn balances the ranks. Returns the scenarios that this one needs."""
+    worker = team.worker = team.worker or Worker(problem, team.clock, team.comm)
+    worker.structure.tracks_supply = tracks_supply
+    worker.own = [s for family in families for s in family][team.rank :: team.size]
+    if (comm := first_ranks(team.comm, len(families))) is not None:
+        weights = [math.fsum(problem.probabilities[family]) for family in families]
+        worker.own_families = {f: families[f] for f in sppy.spread(weights, comm)}
+    return set(worker.own).union(*worker.own_families.values())
+
+
+def _receive(team: Team) -> None:
+    assert team.worker
+    for s, scenario in team.comm.scatter(team._parcels).items():
+        cast(list[Scenario], team.worker.problem.scenarios)[s] = scenario
 
 
 def _on_worker(team: Team, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
@@ -176,4 +222,12 @@ def _each_own(worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwa
     for s in worker.own:
         with worker.on(s):
             answers[s] = task(worker, s, *args, **kwargs)
+    return answers
+
+
+def _each_family(worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int, T]:
+    answers = {}
+    for f, family in worker.own_families.items():
+        with worker.on(family[0]):
+            answers[f] = task(worker, family, *args, **kwargs)
     return answers

@@ -1,4 +1,4 @@
-"""What a rank does for one scenario. Each answer depends on that scenario's own history alone."""
+"""What a rank does for one scenario or family. Each answer depends on that one's own history alone."""
 
 from __future__ import annotations
 
@@ -24,12 +24,23 @@ from dgda.operate.record import DayRecord, record_day
 from dgda.operate.schedule import Hour, operate_day
 from dgda.problem import Problem
 from dgda.solve.clock import Clock
+from dgda.solve.duals import Pricer, shared_cuts, with_slivers
+from dgda.solve.families import cells_of, mean_scenario, price_nodes
 
 Hints = Mapping[int, Sequence[Bools]]  # switch states worth a try, by scenario
-Grouping = Callable[[Day], list[Period]]
+Family = Sequence[int]  # scenarios with the same outages
 
-# At exactly zero a device's slope is not unique; a sliver of it shows what it would really do.
-_SLIVER = 1e-4
+
+@dataclass(frozen=True)
+class Grade:
+    """How finely a cut is taken."""
+
+    precision: Precision
+    grouping: Callable[[Day], list[Period]]  # for a scenario on its own
+    load_spread: float  # for a family
+
+
+GRADES = Grade(ROUGH, Day.blocks, 0.12), Grade(FAIR, Day.distinct, 0.03), Grade(EXACT, Day.distinct, 0.01)
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,18 @@ class Worker:
     def __init__(self, problem: Problem, clock: Clock, comm: Any) -> None:
         self.problem, self.clock, self.comm = problem, clock, comm
         self.structure = Structure(problem)
-        self.own: list[int] = []
+        self.own: list[int] = []  # the scenarios that this rank costs
+        self.own_families: dict[int, Family] = {}
+        self.trees: dict[Any, Any] = {}
         self.kept: dict[str, Any] = {}  # what a method holds on this rank between calls
         self.spent_s: dict[int, float] = {}  # by scenario, in the present call
-        self._conditions: dict[int, Conditions] = {}
+        self._conditions: dict[object, Conditions] = {}
+        self._shared_starts: dict[tuple[int, float, float], list[Start]] = {}
         self._starts: dict[tuple[str, int, tuple[int, ...]], Start] = {}
         self._switches: dict[tuple[Plan, int], list[Bools]] = {}
 
     @cached_property
-    def _relaxed(self) -> Program:
+    def relaxed(self) -> Program:
         program = Program(relaxed_model(self.structure))
         program.prime(typical_data(self.structure) | {"build": self.problem.candidates.inside()}, ROUGH)
         return program
@@ -78,34 +92,55 @@ class Worker:
             raise
         self.spent_s[s] = self.spent_s.get(s, 0) + time.monotonic() - began
 
-    def _scenario(self, s: int) -> tuple[Conditions, Day]:
+    def conditions(self, s: int) -> Conditions:
         scenario = self.problem.scenarios[s]
-        if s not in self._conditions:
-            self._conditions[s] = Conditions(self.structure, scenario)
-        return self._conditions[s], Day(self.problem, scenario)
+        if scenario.outages not in self._conditions:
+            self._conditions[scenario.outages] = Conditions(self.structure, scenario)
+        return self._conditions[scenario.outages]
 
-    def relax(self, s: int, built: Floats, precision: Precision = ROUGH, grouping: Grouping = Day.blocks) -> Cut:
+    def _scenario(self, *family: int) -> tuple[Conditions, Day]:
+        return self.conditions(family[0]), Day(self.problem, mean_scenario(self.problem, family))
+
+    def relax(self, s: int, built: Floats, grade: Grade = GRADES[0]) -> Cut:
         """A cut that holds for every plan, from fractional switching at the first stage `built`."""
         conditions, day = self._scenario(s)
-        periods = grouping(day)
-        cut = self._cut("relaxed", s, periods, [conditions.data([period]) for period in periods], built, precision)
+        periods = grade.grouping(day)
+        data = [conditions.data([period]) for period in periods]
+        cut = self._cut("relaxed", s, periods, data, built, grade.precision)
         if cut is None:
             raise SolveError("the relaxation has no solution")
         return cut
 
-    def estimate(self, s: int, plan: Plan) -> float:
-        """A quick running cost with radial switching, whose switch states are kept for `hold_switches`."""
-        conditions, day = self._scenario(s)
+    def relax_family(self, family: Family, built: Floats, grades: Mapping[int, int]) -> list[Cut] | None:
+        """The same for each scenario of a family. `grades` go by its first scenario; one that has none is skipped."""
+        if family[0] not in grades:
+            return None
+        grade, problem = GRADES[grades[family[0]]], self.problem
+        if len(family) == 1:
+            return [self.relax(family[0], built, grade)]
+        built = with_slivers(built, problem.candidates.is_line)
+        costs, slopes, last = np.zeros(len(family)), np.zeros((len(family), len(built))), None
+        for cells in cells_of(problem, family, price_nodes(problem, family, built)[0]):
+            self.clock.check()
+            pricer = Pricer(self.relaxed, self.conditions(family[0]), cells, built)
+            starts = self._shared_starts.setdefault((family[0], cells.price_per_mwh, grade.load_spread), [])
+            more = shared_cuts(pricer, len(family), grade.load_spread, grade.precision, starts, last)
+            costs, slopes, last = costs + more[0], slopes + more[1], starts[-1]
+        return list(map(Cut, (costs - slopes @ built).tolist(), slopes))
+
+    def estimate(self, family: Family, plan: Plan) -> float:
+        """A quick running cost of the mean day with radial switching, whose states are kept for `hold_switches`."""
+        conditions, day = self._scenario(*family)
         periods = day.sketch()
         hours = operate_day(Dispatcher(self._dispatch, conditions, plan, FAIR, self.clock.check), periods)
-        self._switches[plan, s] = [hours[period.hours[0]].point.closed for period in periods]
+        self._switches[plan, family[0]] = [hours[period.hours[0]].point.closed for period in periods]
         return sum(hour.point.cost for hour in hours)
 
-    def hold_switches(self, s: int, of_plan: Plan, plan: Plan) -> Cut | None:
+    def hold_switches(self, family: Family, of_plan: Plan, plan: Plan) -> Cut | None:
         """Cost and slopes of `plan` with the switch states found for `of_plan`. A guide, not a bound."""
-        if (of_plan, s) not in self._switches:
-            self.estimate(s, of_plan)
-        conditions, day = self._scenario(s)
+        if (of_plan, s := family[0]) not in self._switches:
+            self.estimate(family, of_plan)
+        conditions, day = self._scenario(*family)
         periods = day.sketch()
         data = [
             conditions.data([period]) | {"must_close": closed, "may_close": closed}
@@ -119,12 +154,11 @@ class Worker:
         built, flows, start = {"build": self.problem.candidates.vector(plan)}, [], None
         for period in day.blocks():
             start = self._starts.get(("relaxed", s, period.hours), start)
-            solution = self._relaxed.solve(conditions.data([period]) | built, FAIR, start)
+            solution = self.relaxed.solve(conditions.data([period]) | built, FAIR, start)
             if solution is None:
                 raise SolveError("the relaxation has no solution")
             p, q, w = (
-                solution.values[self._relaxed.model.columns[name]]
-                for name in ("p_flow_pu", "q_flow_pu", "mid_v_sqr_pu")
+                solution.values[self.relaxed.model.columns[name]] for name in ("p_flow_pu", "q_flow_pu", "mid_v_sqr_pu")
             )
             flows.append((p + 1j * q) / np.maximum(w, 1e-3))
             start = solution.start
@@ -140,13 +174,13 @@ class Worker:
     def _cut(
         self, purpose: str, s: int, periods: Sequence[Period], data: Sequence[Data], built: Floats, precision: Precision
     ) -> Cut | None:
-        built = np.where(self.problem.candidates.is_line, built, np.maximum(built, _SLIVER))
+        built = with_slivers(built, self.problem.candidates.is_line)
         cost, slopes, start = 0.0, np.zeros(len(built)), None
         for period, numbers in zip(periods, data, strict=True):
             self.clock.check()
             key = purpose, s, period.hours
             start = self._starts.get(key) or self._starts.get(("relaxed", s, period.hours), start)
-            solution = self._relaxed.solve(numbers | {"build": built}, precision, start)
+            solution = self.relaxed.solve(numbers | {"build": built}, precision, start)
             if solution is None:
                 return None
             start = self._starts[key] = solution.start

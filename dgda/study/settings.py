@@ -121,7 +121,7 @@ class Uncertainty(Section):
     capacitor_outage_rate: Share = 0.0
     substation_outage_rate: Share = 0.0
     weights: Literal["equal", "density"] = "equal"
-    sampling: Annotated[str, _only("monte_carlo")] = "monte_carlo"
+    sampling: Literal["monte_carlo", "stratified"] = "monte_carlo"
     set: str | None = None
 
 

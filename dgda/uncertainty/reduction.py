@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from dgda.arrays import Floats, Ints
+from dgda.arrays import Bools, Floats, Ints
 from dgda.network.feeder import Feeder, filled
 from dgda.study.settings import Study
 from dgda.uncertainty.scenarios import Scenario
@@ -17,6 +16,7 @@ from dgda.uncertainty.scenarios import Scenario
 # counts for this share of the day's energy cost, so that it does not ride along on a likely day.
 _OUTAGE_SHARE = 0.01
 _ROWS_AT_ONCE = 256
+_SHORTLIST = 24
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,8 @@ class Reduction:
 
 def cut_off_mwh(scenario: Scenario, study: Study, feeder: Feeder) -> Floats:
     """By bus, the day's demand that outages cut off from every substation in the normal state."""
-    sources = scenario.sources_up(feeder)
-    forest = feeder.graph.forest(feeder.normally_closed & scenario.lines_up(feeder), np.flatnonzero(sources))
     demand = np.maximum(scenario.load_pu(study, feeder).real, 0).sum(axis=0) * feeder.base_mva
-    return demand * ~sources[forest.root]
+    return demand * scenario.cut_off(feeder)
 
 
 def reduce_scenarios(samples: Sequence[Scenario], study: Study, feeder: Feeder) -> tuple[list[Scenario], Reduction]:
@@ -91,7 +89,7 @@ def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[
     """The rows kept, in order, and their weights: each deleted row's passes to its nearest kept one.
 
     Each step deletes the point that adds least to the weighted distance from all deleted points
-    to their nearest kept ones. Only two neighbours a point are stored, so memory is linear.
+    to their nearest kept ones. Only a few neighbours a point are stored, so memory is linear.
     Identical points merge first, so fewer than `keep` may be left.
     """
     _, original, twin = np.unique(points, axis=0, return_index=True, return_inverse=True)
@@ -100,19 +98,51 @@ def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[
     alive = np.ones(count, dtype=bool)
     neighbours = np.repeat(np.arange(count)[:, None], 2, axis=1)
     step_back = np.zeros(count)  # how much farther the second-nearest kept point is than the nearest
-    stale = np.arange(count)
+    stale, shortlists = np.arange(count), _Shortlists(points)
     for _ in range(count - keep):
         kept = np.flatnonzero(alive)
-        others = points[kept]
-        for rows in np.array_split(stale, len(stale) // _ROWS_AT_ONCE + 1):
-            distance = cdist(points[rows], others)
-            two = np.argpartition(distance, 1, axis=1)[:, :2]
-            neighbours[rows] = kept[two]
-            step_back[rows] = np.diff(np.take_along_axis(distance, two, axis=1)).ravel()
+        neighbours[stale], step_back[stale] = shortlists.nearest_two(stale, alive)
         harm = np.bincount(neighbours[:, 0], weight * step_back, minlength=count)
         deleted = kept[harm[kept].argmin()]
         alive[deleted] = False
-        stale = np.flatnonzero((neighbours == deleted).any(axis=1))
+        stale = np.flatnonzero((neighbours[:, 0] == deleted) | (neighbours[:, 1] == deleted))
     nearest = np.where(alive[neighbours[:, 0]], neighbours[:, 0], neighbours[:, 1])
     kept = np.flatnonzero(alive)[np.argsort(original[alive])]
     return original[kept], np.bincount(nearest, weight, minlength=count)[kept].astype(float)
+
+
+class _Shortlists:
+    """Each point's nearest few, found again only when fewer than two of them are left."""
+
+    def __init__(self, points: Floats) -> None:
+        self._points = points - points.mean(axis=0)
+        self._lists = np.full((len(points), _SHORTLIST), -1)
+        self._distances = np.zeros(self._lists.shape)
+        self._pool, self._pool_points = np.arange(len(points)), self._points
+        self._squares = np.einsum("ij,ij->i", self._points, self._points)
+
+    def nearest_two(self, rows: Ints, alive: Bools) -> tuple[Ints, Floats]:
+        """Among the points `alive`, and the difference between the two distances."""
+
+        def usable() -> Bools:
+            return alive[self._lists[rows]] & (self._lists[rows] >= 0)
+
+        spent = rows[usable().sum(axis=1) < 2]
+        for start in range(0, len(spent), _ROWS_AT_ONCE):
+            self._renew(spent[start : start + _ROWS_AT_ONCE], alive)
+        two = np.argsort(~usable(), axis=1, kind="stable")[:, :2]
+        return self._lists[rows[:, None], two], np.diff(self._distances[rows[:, None], two]).ravel()
+
+    def _renew(self, rows: Ints, alive: Bools) -> None:
+        """A matrix product is quick but rounds, so it only picks the few whose distances are then taken directly."""
+        count = int(alive.sum())
+        if count < 0.8 * len(self._pool):
+            self._pool, self._pool_points = np.flatnonzero(alive), self._points[alive]
+        here, length = self._points[rows], min(_SHORTLIST, count)
+        rough = np.where(alive[self._pool], self._squares[self._pool], np.inf) - 2 * here @ self._pool_points.T
+        near = np.sort(self._pool[np.argpartition(rough, length - 1, axis=1)[:, :length]], axis=1)
+        distances = np.linalg.norm(self._points[near] - here[:, None], axis=2)
+        order = np.argsort(distances, axis=1, kind="stable")
+        self._lists[rows] = -1
+        self._lists[rows, :length] = np.take_along_axis(near, order, axis=1)
+        self._distances[rows, :length] = np.take_along_axis(distances, order, axis=1)

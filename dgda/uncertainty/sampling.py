@@ -1,8 +1,9 @@
-"""Monte Carlo sampling of load, price and outages."""
+"""Sampling of load, price and outages, by plain Monte Carlo or in strata."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,22 +12,22 @@ from dgda.arrays import Floats
 from dgda.network.feeder import Feeder, filled
 from dgda.study.settings import HOURS, Uncertainty
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
+from dgda.uncertainty.strata import Slot, Strata
 
 PLANNING = 0  # the purpose of a stream; a sample that checks a plan takes another number
 _DECIMALS = 6  # short enough to read in a saved set, which then reloads exactly
 
 
 def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANNING) -> list[Scenario]:
-    """Each sample has its own stream, so it depends on neither the sample size nor the ranks."""
-    lines = feeder.network.lines
-    circuits = filled((line.circuits for line in lines), 1)
-    rates = {"line": filled((line.outage_rate for line in lines), settings.outage_rate) ** circuits}
-    for kind in EQUIPMENT:
-        present = feeder.source if kind == "substation" else np.ones(len(feeder.bus_ids))
-        rates[kind] = present * getattr(settings, f"{kind}_outage_rate")
+    """Each sample has its own stream, so it does not depend on the ranks, nor in Monte Carlo on the sample size."""
+    rates = _rates(settings, feeder)
+    slots: Sequence[Slot | None] = [None] * settings.samples
+    if settings.sampling == "stratified":
+        rng = np.random.default_rng([settings.seed, purpose, 0, 1])
+        slots = strata_of(settings, feeder).slots(settings.samples, rng)
     drawn = [
-        _draw(f"s{k + 1}", np.random.default_rng([settings.seed, purpose, k]), settings, feeder, rates)
-        for k in range(settings.samples)
+        _draw(f"s{k + 1}", np.random.default_rng([settings.seed, purpose, k]), settings, feeder, rates, slot)
+        for k, slot in enumerate(slots)
     ]
     if settings.weights == "equal":
         return [scenario for scenario, _ in drawn]
@@ -36,14 +37,42 @@ def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANN
     return [replace(scenario, probability=float(w)) for (scenario, _), w in zip(drawn, weights, strict=True)]
 
 
+def _rates(settings: Uncertainty, feeder: Feeder) -> dict[str, Floats]:
+    lines = feeder.network.lines
+    circuits = filled((line.circuits for line in lines), 1)
+    rates = {"line": filled((line.outage_rate for line in lines), settings.outage_rate) ** circuits}
+    for kind in EQUIPMENT:
+        present = feeder.source if kind == "substation" else np.ones(len(feeder.bus_ids))
+        rates[kind] = present * getattr(settings, f"{kind}_outage_rate")
+    return rates
+
+
+def strata_of(settings: Uncertainty, feeder: Feeder) -> Strata:
+    """Components are ordered by the load that they feed."""
+    rates, forest = _rates(settings, feeder), feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
+    fed = forest.below(np.maximum(feeder.load_pu.real, 0))
+    harm = {kind: np.zeros(len(rate)) for kind, rate in rates.items()} | {"substation": fed}
+    harm["line"][forest.via[forest.via >= 0]] = fed[forest.via >= 0]
+    return Strata(np.concatenate(list(rates.values())), np.concatenate(list(harm.values())))
+
+
 def _draw(
-    name: str, rng: np.random.Generator, settings: Uncertainty, feeder: Feeder, rates: dict[str, Floats]
+    name: str,
+    rng: np.random.Generator,
+    settings: Uncertainty,
+    feeder: Feeder,
+    rates: dict[str, Floats],
+    slot: Slot | None,
 ) -> tuple[Scenario, float]:
     """One sample, and the logarithm of the product of its densities up to a constant."""
     count, share = len(feeder.bus_ids), settings.load_correlation
-    load = math.sqrt(share) * rng.normal() + math.sqrt(1 - share) * rng.normal(size=(2, 1, count))
-    price = rng.normal(size=1)
-    failed = {kind: rng.random(len(rate)) < rate for kind, rate in rates.items()}
+    common = slot.load_score if slot else rng.normal()
+    load = math.sqrt(share) * common + math.sqrt(1 - share) * rng.normal(size=(2, 1, count))
+    price = np.array([slot.price_score]) if slot else rng.normal(size=1)
+    if slot:
+        failed = dict(zip(rates, np.split(slot.failed, np.cumsum([*map(len, rates.values())])[:-1]), strict=True))
+    else:
+        failed = {kind: rng.random(len(rate)) < rate for kind, rate in rates.items()}
     # Drawn last, so that turning hourly noise on leaves the rest of each sample as it was.
     hourly_price = rng.normal(size=HOURS) if settings.hourly_price_std else np.zeros(1)
     hourly_load = rng.normal(size=(HOURS, count)) if settings.hourly_load_std else np.zeros((1, count))
@@ -52,12 +81,16 @@ def _draw(
     price_factor = _factor(price, settings.price_std) * _factor(hourly_price, settings.hourly_price_std)
     outages = tuple((kind, int(place)) for kind, out in failed.items() for place in np.flatnonzero(out))
     p_factor, q_factor, price_factor = (f.round(_DECIMALS) for f in (p_factor, q_factor, price_factor))
+    probability = slot.probability if slot else 1 / settings.samples
+    scenario = Scenario(name, probability, p_factor, q_factor, price_factor, outages)
+    if settings.weights == "equal":
+        return scenario, 0.0
 
     loaded = np.array([[feeder.load_pu.real != 0], [feeder.load_pu.imag != 0]])
     scores = (load * loaded * (settings.load_std > 0), price * (settings.price_std > 0), hourly_price)
     log_density = -sum((z**2).sum() for z in (*scores, hourly_load * loaded.any(axis=0))) / 2
     log_density += sum(np.log(np.where(failed[kind], rate, 1 - rate)).sum() for kind, rate in rates.items())
-    return Scenario(name, 1 / settings.samples, p_factor, q_factor, price_factor, outages), log_density
+    return scenario, log_density
 
 
 def _factor(score: Floats, std: float) -> Floats:

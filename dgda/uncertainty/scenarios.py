@@ -36,6 +36,13 @@ class Scenario:
     def sources_up(self, feeder: Feeder) -> Bools:
         return feeder.source & self._up("substation", len(feeder.bus_ids))
 
+    def cut_off(self, feeder: Feeder) -> Bools:
+        """The buses that no substation feeds before any switching."""
+        sources = self.sources_up(feeder)
+        return ~sources[
+            feeder.graph.forest(feeder.normally_closed & self.lines_up(feeder), np.flatnonzero(sources)).root
+        ]
+
     def _up(self, kind: str, count: int) -> Bools:
         up = np.ones(count, dtype=bool)
         up[[place for failed, place in self.outages if failed == kind]] = False

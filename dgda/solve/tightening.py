@@ -1,0 +1,161 @@
+"""Cuts from integer switching: which trees to grow, how far, and on which rank."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.candidates import Plan
+from dgda.solve.duals import Pricer, with_slivers
+from dgda.solve.families import cells_of, price_nodes
+from dgda.solve.relaxation import Relaxation
+from dgda.solve.run import Run
+from dgda.solve.tree import Growth, Tree
+from dgda.solve.worker import Cut, Family, Worker
+
+_FIRST_SOLVES = 30  # for each family, as a mean over the square roots of their shares of the gap
+_GROWTH = 0.6  # a round adds this share to the solves spent on a plan
+_LEAST_SOLVES = 4  # a smaller tree gains nothing
+_KEPT_PLANS = 5
+_COVER_SHARE = 0.3  # of all solves, at least, go to the trees with every tie
+_REACH = 0.7  # the share of what is left that trees can be expected to close
+
+Key = tuple[Plan, int, int]  # and a family, and one of its prices
+
+
+@dataclass(frozen=True)
+class _Order:
+    key: Key
+    family: Family
+    prices: Floats
+    solves: int
+
+
+@dataclass
+class _Grove:
+    """The trees of one plan."""
+
+    gains: Floats  # by family, over the plain cuts
+    solves: int = 0
+    row: int | None = None  # of their cut among the run's
+    ranks: dict[Key, int] = field(default_factory=dict)
+    growths: dict[int, dict[int, Growth]] = field(default_factory=dict)  # by family and price
+
+
+class Tightening:
+    """Effort is counted in solves and not seconds, so a rerun takes the same path on any number of ranks."""
+
+    def __init__(self, run: Run, relaxation: Relaxation) -> None:
+        self.run, self._relaxation, self.families = run, relaxation, run.team.same_outages
+        self._groves: dict[Plan, _Grove] = {}
+        self.solves = 0
+
+    def lift(self, plan: Plan) -> bool:
+        """One round of work towards a higher bound on `plan`; False if no more can be done for it.
+
+        Trees that may use every tie bound every choice of ties, but give away what the unbuilt ones would save.
+        So they come first, and the plan gets trees of its own when they cannot reach the target.
+        """
+        run, candidates = self.run, self.run.problem.candidates
+        assert run.best
+        best, looseness = run.best.plan, self._relaxation.looseness()
+        cover = tuple(sorted({*best, *np.flatnonzero(candidates.is_line).tolist()}))
+        grove = self._groves.get(cover)
+        need = run.target - run.progress.cuts.cost_at(candidates.vector(plan))
+        given_away = candidates.investment_per_day(tuple(set(cover) - set(plan)))
+        if (
+            grove is None
+            or grove.solves < _COVER_SHARE * self.solves
+            or (set(plan) <= set(cover) and _REACH * (looseness.sum() - grove.gains.sum() - given_away) > need)
+        ) and self._grow(cover, best, looseness):
+            return True
+        return self._grow(plan, plan, looseness)
+
+    def _grow(self, plan: Plan, beside: Plan, looseness: Floats) -> bool:
+        """Scenarios without trees keep their plain cuts at the plan `beside`."""
+        run, count = self.run, len(self.families)
+        grove = self._groves[plan] = self._groves.pop(plan, _Grove(np.zeros(count)))
+        if len(self._groves) > _KEPT_PLANS:
+            del self._groves[next(iter(self._groves))]
+        orders = self._orders(plan, grove, np.array([looseness[family].sum() for family in self.families]))
+        if not orders:
+            return False
+        by_rank = self._dealt(grove, orders)
+        run.team.lend([[s for order in mine for s in order.family] for mine in by_rank])
+        for growths in run.team.call(_grow_trees, by_rank, list(self._groves)):
+            for (_, f, price), growth in growths.items():
+                grove.growths.setdefault(f, {})[price] = growth
+        spent = sum(order.solves for order in orders)
+        grove.solves, self.solves = grove.solves + spent, self.solves + spent
+        cuts = self._cuts(grove, plan, beside)
+        run.progress.cuts.add(cuts, run.problem.candidates.vector(plan), replacing=grove.row)
+        grove.row = len(run.progress.cuts.intercepts) - 1 if grove.row is None else grove.row
+        return True
+
+    def _orders(self, plan: Plan, grove: _Grove, looseness: Floats) -> list[_Order]:
+        """A tree's gap falls about as one over its size, so solves go by the square root of what is left."""
+        problem = self.run.problem
+        left = np.maximum(looseness - grove.gains, 0.02 * looseness + 1e-12)
+        left[[f for f, growths in grove.growths.items() if all(g.finished for g in growths.values())]] = 0
+        if not left.any():
+            return []
+        roots = np.sqrt(left / left.sum())
+        shares = roots**1.5 / (roots**1.5).sum()
+        budgets = shares * max(_FIRST_SOLVES * min(roots.sum() ** 2, 20), _GROWTH * grove.solves)
+        orders, built = [], problem.candidates.vector(plan)
+        for f in np.flatnonzero((budgets >= _LEAST_SOLVES) | (budgets == budgets.max())).tolist():
+            prices, hours = price_nodes(problem, self.families[f], built)
+            growths = grove.growths.get(f, {})
+            if growths or budgets[f] >= min(_LEAST_SOLVES * len(prices), budgets.max()):
+                parts = np.sqrt(hours) * [not (k in growths and growths[k].finished) for k in range(len(prices))]
+                solves = np.ceil(budgets[f] * parts / parts.sum()).astype(int).tolist()
+                orders += [_Order((plan, f, k), self.families[f], prices, n) for k, n in enumerate(solves) if n]
+        return orders
+
+    def _dealt(self, grove: _Grove, orders: list[_Order]) -> list[list[_Order]]:
+        """A tree stays where it is. New ones go to the rank with least to do, the largest first."""
+        by_rank: list[list[_Order]] = [[] for _ in range(self.run.team.size)]
+        for order in orders:
+            if order.key in grove.ranks:
+                by_rank[grove.ranks[order.key]].append(order)
+        loads = sorted((sum(order.solves for order in mine), rank) for rank, mine in enumerate(by_rank))
+        for order in sorted(orders, key=lambda order: -order.solves):
+            if order.key not in grove.ranks:
+                load, rank = loads[0]
+                heapq.heapreplace(loads, (load + order.solves, rank))
+                grove.ranks[order.key] = rank
+                by_rank[rank].append(order)
+        return by_rank
+
+    def _cuts(self, grove: _Grove, plan: Plan, beside: Plan) -> list[Cut]:
+        """For each scenario its trees' cut, or the plain one where that is higher."""
+        cuts, probabilities = list(self._relaxation.cut_at(beside)), self.run.problem.probabilities
+        built, compared = map(self.run.problem.candidates.vector, (plan, beside))
+        for f, growths in grove.growths.items():
+            by_price = [growths[k] for k in sorted(growths)]
+            bounds, slopes = np.sum([g.bounds for g in by_price], axis=0), np.sum([g.slopes for g in by_price], axis=0)
+            grove.gains[f] = 0
+            for s, bound, slope in zip(self.families[f], bounds.tolist(), slopes, strict=True):
+                if (gain := bound - cuts[s].at(compared)) > 0:
+                    cuts[s] = Cut(bound - float(slope @ built), slope)
+                    grove.gains[f] += probabilities[s] * gain
+        return cuts
+
+
+def _grow_trees(worker: Worker, by_rank: Sequence[Sequence[_Order]], kept: Sequence[Plan]) -> dict[Key, Growth]:
+    problem, growths = worker.problem, {}
+    worker.trees = {key: tree for key, tree in worker.trees.items() if key[0] in kept}
+    for order in by_rank[worker.comm.Get_rank()]:
+        with worker.on(order.family[0]):
+            if order.key not in worker.trees:
+                plan = problem.candidates.vector(order.key[0])
+                cells = list(cells_of(problem, order.family, order.prices))[order.key[2]]
+                built = with_slivers(plan, problem.candidates.is_line)
+                pricer = Pricer(worker.relaxed, worker.conditions(order.family[0]), cells, built)
+                worker.trees[order.key] = Tree(pricer, plan)
+            growths[order.key] = worker.trees[order.key].grow(order.solves, len(order.family), worker.clock.check)
+    return growths
