@@ -43,7 +43,7 @@ class Precision:
     overload: float
 
 
-ROUGH = Precision(1e-3, 2e-2)
+ROUGH = Precision(1e-3, 2e-3)
 FAIR = Precision(1e-4, 1e-3)
 EXACT = Precision(3e-6, 1e-6)
 

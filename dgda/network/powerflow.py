@@ -65,6 +65,7 @@ def power_flow(
     v_set: Floats,
     shunt: Complexes | None = None,
     ratio: Floats | None = None,
+    start: Flow | None = None,
 ) -> Flow | None:
     """Constant-power `demand` by bus, with each root held at its `v_set`. None if the voltage collapses.
 
@@ -79,7 +80,8 @@ def power_flow(
         gain = np.exp(forest.above(steps))
         z = z / gain[from_bus] ** 2
     admittance = None if shunt is None else shunt.conj() * gain**2
-    v = v_root = v_set[forest.root].astype(complex)
+    v_root = v_set[forest.root].astype(complex)
+    v = start.v / gain if start else v_root
     for _ in range(_MOST_SWEEPS):
         drawn = (demand / v).conj()
         current = forest.below((drawn if admittance is None else drawn + admittance * v).T).T

@@ -10,10 +10,18 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dgda.arrays import Bools, Ints
+from dgda.arrays import Bools, Floats, Ints
 from dgda.network.data import Network
 
 Values = TypeVar("Values", bound=NDArray[Any])
+_DENSE_UP_TO = 100  # buses; for so few, one matrix product is quicker than a cumulative sum
+
+
+def _product(matrix: Floats, values: Any) -> Any:
+    if values.dtype != complex:
+        return (matrix @ values).astype(values.dtype, copy=False)
+    pairs = np.ascontiguousarray(values).view(float).reshape(len(values), -1)
+    return (matrix @ pairs).view(complex).reshape(values.shape)
 
 
 class Graph:
@@ -109,15 +117,23 @@ class Forest:
 
     def below(self, values: Values) -> Values:
         """For each bus, the sum of `values` (buses on the first axis) over it and all that it feeds."""
+        if len(values) <= _DENSE_UP_TO:
+            return _product(self._feeds, values)
         running: Any = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
         np.cumsum(values[self.order], axis=0, out=running[1:])
         return running[self.last] - running[self.first]
 
     def above(self, values: Values) -> Values:
         """For each bus, the sum of `values` over it and all that feed it."""
+        if len(values) <= _DENSE_UP_TO:
+            return _product(self._feeds.T, values)
         walk, signs, entered = self._tour
         running: Any = (values[walk].T * signs).T.cumsum(axis=0)
         return running[entered]
+
+    @cached_property
+    def _feeds(self) -> Floats:
+        return ((self.first[:, None] <= self.first) & (self.first < self.last[:, None])).astype(float)
 
     @cached_property
     def _tour(self) -> tuple[Ints, Ints, Ints]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from dgda.model.cones import Precision
 from dgda.model.data import Conditions
 from dgda.model.periods import Period
 from dgda.model.program import Program, Solution, Start
-from dgda.network.powerflow import Flow, power_flow, relay_excess
+from dgda.network.powerflow import power_flow, relay_excess
 from dgda.network.topology import Forest
+from dgda.operate.direct import Direct
+from dgda.operate.point import AT_LIMIT, Judge, Point
 
-_AT_LIMIT = 1e-3
 _WASTE_STEPS = 9
 _FIRST_LOSS_PU = 3e-4
 
@@ -30,32 +30,6 @@ class SetPoints:
     generation: Floats  # by bus, the share of existing generation that runs
     banks: Floats  # and of existing capacitors
     ratio: Floats  # by line
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """An AC power flow solution within every limit. Costs are dollars an hour."""
-
-    closed: Bools
-    live: Bools
-    unserved: Floats  # by bus, as a share of its load
-    sheds: Bools
-    output: Complexes  # by candidate
-    generated: Complexes  # by bus, from existing generation
-    flow: Flow
-    operation: float
-    loss: float
-    reliability: float
-    constrained: bool  # a limit binds or generation is held back, so least losses need not mean least cost
-
-    @property
-    def cost(self) -> float:
-        return self.operation + self.loss + self.reliability
-
-    @property
-    def is_short(self) -> bool:
-        """Whether load is shed at a live bus."""
-        return bool((self.live & self.sheds).any())
 
 
 class Dispatcher:
@@ -79,7 +53,9 @@ class Dispatcher:
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
         self._was_short, self._check = False, check
-        self._slack_pu, self._overrun = 4 * precision.loss_pu, 1 + 4 * precision.overload
+        self._judge = Judge(conditions, precision)
+        self._direct = Direct(self._judge, self._devices)
+        self._ready: dict[tuple[bytes, Period], Point | None] = {}
 
     def forest(self, closed: Bools) -> Forest:
         if (key := closed.tobytes()) not in self._forests:
@@ -103,67 +79,33 @@ class Dispatcher:
 
     def point(self, closed: Bools, period: Period, to_beat: float = np.inf) -> Point | None:
         """None if the switches allow no operating point, or none cheaper than `to_beat`."""
-        live = self.live(closed)
-        (point,) = self.unaided(closed, [period])
-        if point is None:
+        live, point, settled = self.live(closed), None, False
+        can_shed = self._is_direct(closed) and self._direct.can_shed(live, period)
+        if (closed.tobytes(), period) in self._ready or not (can_shed and self._was_short):
+            (point,) = self.all_served(closed, [period])
+        if point is None and can_shed:
+            self._check()
+            settled, point = self._direct.shed(closed, self.forest(closed), live, period, to_beat)
+        if point is None and not settled:
             point = self._optimised(closed, period, live, to_beat)
         if point is None and to_beat == np.inf and (live != self.fed(closed)).any():
             # An island whose reactive load is too much for its generators stays dark.
             point = self._optimised(closed, period, self.fed(closed), to_beat)
-        return point if point is not None and point.cost < to_beat else None
+        if point is None or point.cost >= to_beat:
+            return None
+        self._was_short = point.is_short
+        return point
 
-    def unaided(self, closed: Bools, periods: Sequence[Period]) -> list[Point | None]:
-        """With no device to set, serving all is best if it breaks no limit and shedding would not pay."""
-        problem, feeder, live = self.problem, self.problem.feeder, self.live(closed)
-        points: list[Point | None] = [None] * len(periods)
-        if feeder.has_controls or any(live[problem.candidates.rows[c].place] for c in self._devices):
-            return points
-        forest, load = self.forest(closed), np.array([period.load_pu for period in periods])
-        flow = power_flow(
-            feeder, forest, load * live, feeder.source_v_pu, feeder.shunt_pu * live if feeder.has_shunts else None
-        )
-        if flow is None:
-            return points
-        broken, at_limit = self._against_limits(flow, live, live)
-        # Twice the first-order loss that each load causes, which leaves room for the higher orders.
-        caused = 4 * (forest.above((flow.z.real * flow.current).T).T * load / flow.v).real
-        price, penalty = np.array([period.price_per_mwh for period in periods]), problem.study.economics.loss_penalty
-        saved = price[:, None] * load.real + (1 + penalty) * np.maximum(price[:, None] * caused, 0)
-        worth = problem.voll_per_mwh * np.maximum(load.real, 0)
-        broken |= ((saved > worth) & live & (load.real != 0)).any(axis=1)
-        bought, lost = flow.received.real[:, self.sources].sum(axis=1), (flow.loss + flow.shunt.real).sum(axis=1)
-        costs = (feeder.base_mva * np.column_stack([price * bought, penalty * price * lost, worth @ ~live])).tolist()
-        unserved, sheds = (~live).astype(float), ~live & (load.real > 1e-9)
-        output, generated = np.zeros(len(self._built), dtype=complex), np.zeros(len(live), dtype=complex)
-        for t in np.flatnonzero(~broken).tolist():
-            operation, loss, reliability = costs[t]
-            points[t] = Point(
-                closed,
-                live,
-                unserved,
-                sheds[t],
-                output,
-                generated,
-                flow[t],
-                operation,
-                loss,
-                reliability,
-                bool(at_limit[t]),
-            )
-        return points
+    def _is_direct(self, closed: Bools) -> bool:
+        return not self.problem.feeder.has_controls and bool(self.fed(closed)[self.island_roots].all())
 
-    def _against_limits(self, flow: Flow, live: Bools, fed: Bools) -> tuple[Any, Any]:
-        """Whether the flow breaks a limit of the network, and whether it is at one; by period if it holds several."""
-        feeder, limits, via = self.problem.feeder, self.problem.study.network, flow.forest.via
-        rating = np.where(via >= 0, feeder.rating_pu[via], np.where(fed, feeder.source_rating_pu, np.inf))
-        v, carried, ceiling = np.abs(flow.v), flow.carried, self.conditions.ceiling_pu
-        slack_pu, overrun = self._slack_pu, self._overrun
-        broken = live & ((v < limits.v_min_pu - slack_pu / 4) | (v > ceiling + slack_pu / 4))
-        broken |= carried > rating * overrun + slack_pu
-        if not limits.export:
-            broken |= self.conditions.sources_up & (flow.received.real < -slack_pu)
-        at_limit = (v < limits.v_min_pu + _AT_LIMIT) | (fed & (via >= 0) & (v > ceiling - _AT_LIMIT))
-        return broken.any(axis=-1), (live & (at_limit | (carried > rating * (1 - _AT_LIMIT)))).any(axis=-1)
+    def all_served(self, closed: Bools, periods: Sequence[Period]) -> list[Point | None]:
+        """The periods' best points where no limit is in the way. Many cost little more than one, and are kept."""
+        key = closed.tobytes()
+        if (new := [period for period in periods if (key, period) not in self._ready]) and self._is_direct(closed):
+            points = self._direct.served(closed, self.forest(closed), self.live(closed), new)
+            self._ready |= {(key, period): point for period, point in zip(new, points, strict=True)}
+        return [self._ready.get((key, period)) for period in periods]
 
     def _optimised(self, closed: Bools, period: Period, live: Bools, to_beat: float) -> Point | None:
         """Solve the linear program. Where it overstates losses because that pays, charge more for them."""
@@ -183,7 +125,6 @@ class Dispatcher:
                 return None
             self._start = solution.start
             if point := self._confirm(closed, period, live, self._set_points(solution, live)):
-                self._was_short = point.is_short
                 return point
             if precision == self._precision:
                 waste = max(10 * waste, abs(price) / 10, 0.1)
@@ -238,17 +179,17 @@ class Dispatcher:
         drawn = flow.received
         output[slacks] += drawn[[rows[c].place for c in slacks]]
 
-        (broken, at_limit), bought = self._against_limits(flow, live, fed), drawn.real[self.sources]
-        slack_pu, overrun = self._slack_pu, self._overrun
+        (broken, at_limit), bought = self._judge.against_limits(flow, live, fed), drawn.real[self.sources]
+        slack_pu, overrun = self._judge.slack_pu, self._judge.overrun
         if (
             broken
             or (len(feeder.regulators) and (live & (relay_excess(feeder, flow) > slack_pu)).any())
             or any(abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu for c in slacks)
         ):
             return None
-        curtailed = (period.load_pu.real < 0) & (unserved > _AT_LIMIT)
-        curtailed |= (feeder.generation_pu.real * period.level > 0) & (at.generation < 1 - _AT_LIMIT)
-        backed_off = not limits.export and len(bought) > 1 and bought.min() < _AT_LIMIT and output.any()
+        curtailed = (period.load_pu.real < 0) & (unserved > AT_LIMIT)
+        curtailed |= (feeder.generation_pu.real * period.level > 0) & (at.generation < 1 - AT_LIMIT)
+        backed_off = not limits.export and len(bought) > 1 and bought.min() < AT_LIMIT and output.any()
         price, mva = period.price_per_mwh, feeder.base_mva
         return Point(
             closed,

@@ -9,8 +9,9 @@ import numpy as np
 from dgda.arrays import Bools, Complexes, Floats, Ints
 from dgda.model.periods import Period
 from dgda.network.powerflow import feeding_impedance
-from dgda.operate.dispatch import Dispatcher, Point
+from dgda.operate.dispatch import Dispatcher
 from dgda.operate.loops import Loops
+from dgda.operate.point import Point
 
 _LEAST_GAIN = 1e-6  # as a share of the cost; smaller gains are not worth an operation
 _MOST_TRIALS = 12  # moves tried in vain before a constrained period is left as it is

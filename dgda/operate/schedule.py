@@ -11,8 +11,9 @@ import numpy as np
 from dgda.arrays import Bools, Floats, Ints
 from dgda.errors import SolveError
 from dgda.model.periods import Period
-from dgda.operate.dispatch import Dispatcher, Point
+from dgda.operate.dispatch import Dispatcher
 from dgda.operate.exchange import drawn_currents, improved, loss_pu, restored
+from dgda.operate.point import Point
 from dgda.study.settings import HOURS
 
 _ALIKE_LOAD = 0.1
@@ -61,10 +62,12 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
             point = dispatcher.point(hint, periods[t], point.cost) or point
         best[t], closed = point, point.closed
         if not point.constrained and not hints and closed.tobytes() != batched:
-            # Where no limit binds, the same switches suit any multiple of this load.
-            rest, batched = _in_proportion(periods, t, [u for u in order if u not in best]), closed.tobytes()
-            points = dispatcher.unaided(closed, [periods[u] for u in rest]) if rest else []
-            best |= {u: found for u, found in zip(rest, points, strict=True) if found and not found.constrained}
+            rest, batched = [u for u in order if u not in best], closed.tobytes()
+            points = dict(zip(rest, dispatcher.all_served(closed, [periods[u] for u in rest]), strict=True))
+            if not point.output.any():
+                # With no device running and no limit binding, the same switches suit any multiple of this load.
+                alike = ((u, points[u]) for u in _in_proportion(periods, t, rest))
+                best |= {u: found for u, found in alike if found and not found.constrained and not found.output.any()}
     return [best[t] for t in range(len(periods))]
 
 
