@@ -81,9 +81,9 @@ class Candidates:
         return built
 
     def inside(self) -> Floats:
-        """A fractional plan within the budgets: most of each line, and a little of every device."""
+        """A fractional plan within the budgets: most of each line, and no device, which keeps programs quick."""
         share = np.minimum(self.budgets / np.maximum(self.spending.sum(axis=1), 1e-9), 1)
-        return np.where(self.spending > 0, share[:, None], 1).min(axis=0) * np.where(self.is_line, 0.9, 0.1)
+        return np.where(self.spending > 0, share[:, None], 1).min(axis=0) * 0.9 * self.is_line
 
     def affordable(self, plan: Plan) -> bool:
         return bool((self.spending[:, list(plan)].sum(axis=1) <= self.budgets * (1 + 1e-12)).all())

@@ -15,14 +15,14 @@ from oracle import Oracle
 
 import dgda
 from dgda.model.build import relaxed_model, scenario_model
-from dgda.model.cones import EXACT, add_missing_tangents
+from dgda.model.cones import add_missing_tangents
 from dgda.model.data import Conditions, Structure
 from dgda.model.periods import Day
 from dgda.operate.schedule import cheapest_sequence
 from dgda.problem import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.sppy import sputils
-from dgda.solve.worker import Worker
+from dgda.solve.worker import GRADES, Worker
 from dgda.sppy_model import scenario_names
 
 seeds = st.integers(0, 10**6)
@@ -57,7 +57,7 @@ def test_the_fast_path_solves_the_pyomo_model(seed, tmp_path):
         variable.fix(value)
     while (cost := solved(m)) and add_missing_tangents(m):
         pass
-    assert worker.relax(2, built, EXACT).at(built) == pytest.approx(cost, rel=5e-5)
+    assert worker.relax(2, built, GRADES[2]).at(built) == pytest.approx(cost, rel=5e-5)
 
 
 @given(seed=seeds)

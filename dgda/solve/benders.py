@@ -28,12 +28,12 @@ def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
     progress, relaxed = run.progress, {}
     while not search.estimates:
         progress.iterations += 1
-        plan = relaxation.integer_master()
+        plan = relaxation.integer_master(share_of_gap=0.2)
         relaxation.cut_at(plan)
         relaxed[plan] = relaxation.cost_of(plan)
         favourite = progress.pending = min(relaxed, key=relaxed.__getitem__)
         run.step("integer master")
-        settled = relaxed[favourite] - run.bound <= _SETTLED * abs(run.bound)
+        settled = relaxed[favourite] - run.bound <= max(_SETTLED, run.settings.gap / 2) * abs(run.bound)
         if settled or progress.iterations >= _SEARCH_AFTER or run.out_of_iterations:
             search.consider(favourite)
             search.consider(plan)
@@ -64,7 +64,7 @@ def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
             return "stalled"
         if not slow and relaxation.cost_of(plan) - before > _FAIR_LIFT * (run.target - before):
             continue
-        if slow:
+        if slow and not tightening.solves:
             shortfalls = []
         if run.closed or tightening.lift(plan):
             run.step("switch trees")

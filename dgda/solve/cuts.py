@@ -11,12 +11,14 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 from scipy.sparse import csr_array
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats
 from dgda.model.devices import constraint_budgets
 from dgda.problem import Problem
 from dgda.solve.worker import Cut
 
 _MOST_GROUPS = 40  # more make the master slow and save few passes
+_FRESH_PASSES = 12
+_KEPT_VISITS = 40
 
 
 class Cuts:
@@ -35,6 +37,7 @@ class Cuts:
         # Hedging starts from each scenario's own cuts: by pass and scenario, the intercept and then the slopes.
         self.by_scenario = np.zeros((0, count, 1 + len(problem.candidates)))
         self._keeps_each = problem.study.solve.method != "benders"
+        self._visited: list[Floats] = []
 
     def copy(self) -> Cuts:
         twin = copy.copy(self)  # arrays are replaced, never changed, so the two can share them
@@ -52,6 +55,7 @@ class Cuts:
         summed = csr_array((self.problem.probabilities, (self.group, np.arange(len(cuts))))) @ each
         intercepts, slopes = summed[:, 0], summed[:, 1:]
         self.intercepts, self.slopes = put(self.intercepts, intercepts), put(self.slopes, slopes)
+        self.visit(built)
         if self._keeps_each:
             self.by_scenario = put(self.by_scenario, each)
         return float(intercepts.sum() + (slopes.sum(axis=0) + self.problem.candidates.cost_per_day) @ built)
@@ -64,13 +68,39 @@ class Cuts:
         running = (self.intercepts + self.slopes[:, :, used] @ built[used]).max(axis=0).sum()
         return float(running + self.problem.candidates.cost_per_day @ built)
 
-    def master(self, integer: bool) -> pyo.ConcreteModel:
+    def visit(self, built: Floats) -> None:
+        self._visited = [*self._visited[-_KEPT_VISITS:], built]
+
+    def highest_at(self, built: Floats) -> Bools:
+        """By pass and group, whether that cut is the group's highest at `built`."""
+        return np.arange(len(self.intercepts))[:, None] == (self.intercepts + self.slopes @ built).argmax(axis=0)
+
+    def fresh(self) -> Bools:
+        """The cuts of the latest passes, and older ones that were the highest at a recent plan. The rest are stale."""
+        rows = np.zeros(self.intercepts.shape, dtype=bool)
+        rows[-_FRESH_PASSES:] = True
+        for built in self._visited:
+            rows |= self.highest_at(built)
+        return rows
+
+    def fractional_master(self) -> pyo.ConcreteModel:
+        m = self._master(np.ones(self.intercepts.shape, dtype=bool), self.slopes)
+        m.build.domain = pyo.UnitInterval
+        return m
+
+    def integer_master(self, rows: Bools) -> pyo.ConcreteModel:
+        """Without the candidates that cost more than even their steepest cuts say they could save."""
+        most_saved = -np.where(rows[:, :, None], self.slopes, np.inf).min(axis=0).sum(axis=0)
+        worthy = most_saved > self.problem.candidates.cost_per_day
+        m = self._master(rows, self.slopes * worthy)
+        for c in np.flatnonzero(~worthy).tolist():
+            m.build[c].setub(0)
+        return m
+
+    def _master(self, rows: Bools, slopes: Floats) -> pyo.ConcreteModel:
         m = first_stage_model(self.problem, self.intercepts.shape[1])
-        if not integer:
-            m.build.domain = pyo.UnitInterval
-        for intercepts, slopes in zip(self.intercepts, self.slopes, strict=True):
-            for group, pair in enumerate(zip(intercepts, slopes, strict=True)):
-                add_cut(m, group, Cut(*pair))
+        for at, group in np.argwhere(rows).tolist():
+            add_cut(m, group, Cut(self.intercepts[at, group], slopes[at, group]))
         return m
 
 

@@ -8,19 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
 from dgda.solve.clock import Stop
 from dgda.solve.cuts import built_in
 from dgda.solve.run import Run
 from dgda.solve.solver import detached, solve_model
-from dgda.solve.worker import Cut, Worker
+from dgda.solve.worker import CRUDE, Cut, Worker
 
 _IN_OUT = 0.5  # how far each query moves from the last one towards the master's solution
 _LIKELY = 0.3  # a candidate built this far goes into the first guess at a plan
 _FRACTIONAL_GAP = 2e-3
+_FAR = 0.05  # above this gap crude cuts do as well
 _MOST_FRACTIONAL_PASSES = 30
 _NEGLIGIBLE = 0.02  # as a share of the gap
+_DEAR = 3.0  # times the mean day
 _KEPT_SLOPES = 10_000_000
 _MASTER_NODES = 2000  # a limit in nodes, not seconds, so that a rerun takes the same path
 
@@ -76,16 +78,27 @@ class Relaxation:
         run, before = self.run, self.looseness()
         assert run.best
         least = _NEGLIGIBLE * max(run.best_total - run.bound, 0)
-        short = [f for f in run.team.families if before[f].sum() > least and any(run.best.days[s].is_short for s in f)]
-        self.grades |= {family[0]: max(self.grades[family[0]], 1) for family in short}
+        loose = [f for f in run.team.families if before[f].sum() > least and not self.grades[f[0]]]
+        short = [f for f in loose if any(run.best.days[s].is_short for s in f)]
+        self.grades |= {family[0]: 1 for family in short}
         gain = before - self.looseness()
         self.grades |= {family[0]: 0 for family in short if gain[family].sum() <= least}
+
+    def _refine_dear(self, costs: Sequence[float]) -> None:
+        """Before any plan is costed, the days that cost far more than the rest are the likely ones."""
+        weighted, weight = self.run.problem.probabilities * costs, self.run.problem.probabilities
+        least = abs(weighted.sum()) * np.array(
+            [max(_DEAR * weight[f].sum(), _NEGLIGIBLE) for f in self.run.team.families]
+        )
+        self.grades = {
+            f[0]: int(weighted[f].sum() > most) for f, most in zip(self.run.team.families, least, strict=True)
+        }
 
     def refine_all(self, grade: int) -> None:
         self.grades = dict.fromkeys(self.grades, grade)
 
     def fractional_master(self) -> Fractional:
-        m = self.cuts.master(integer=False)
+        m = self.cuts.fractional_master()
         answer = solve_model(m, "highs", self.run.clock, gap=0)
         if not answer.finished:
             raise Stop
@@ -104,10 +117,16 @@ class Relaxation:
         if len(self.cuts.intercepts) and not run.progress.fractional_done:
             query = query + _IN_OUT * (self.fractional_master().built - query)
         while not run.progress.fractional_done:
-            least = min(least, self.cuts.add(self._pass(query, self.grades), query))
+            far = math.isfinite(least) and least - bound > _FAR * abs(least)
+            cuts = self._pass(query, dict.fromkeys(self.grades, CRUDE) if far else self.grades)
+            least = min(least, self.cuts.add(cuts, query))
+            if far and least - bound < _FAR * abs(least) * 3:
+                self._refine_dear([cut.at(query) for cut in cuts])
             master = self.fractional_master()
             run.prove(master.bound)
-            settled = least - master.bound <= _FRACTIONAL_GAP * abs(least)
+            close = max(_FRACTIONAL_GAP, run.settings.gap / 3) * abs(least)
+            # The queries' cost trails the bound, so a bound that has stopped rising is given more room.
+            settled = not far and least - master.bound <= close * (3 if master.bound - bound < close / 2 else 1)
             run.progress.fractional_done = settled or len(self.cuts.intercepts) >= _MOST_FRACTIONAL_PASSES
             if not run.progress.estimates:
                 run.progress.pending = run.problem.candidates.rounded(master.built, _LIKELY)
@@ -116,12 +135,21 @@ class Relaxation:
             pull = 1.0 if master.bound - bound <= _FRACTIONAL_GAP * abs(least) / 2 else _IN_OUT
             query, bound = query + pull * (master.built - query), master.bound
 
-    def integer_master(self) -> Plan:
+    def integer_master(self, share_of_gap: float = 0.05) -> Plan:
         """The plan that the cuts favour. Proves a bound on every plan."""
-        run, gap = self.run, min(self.run.settings.gap / 20, 5e-4)
+        gap, vector = min(self.run.settings.gap, 0.01) * share_of_gap, self.run.problem.candidates.vector
+        while True:
+            rows = self.cuts.fresh()
+            plan = self._solve_master(rows, gap)
+            self.cuts.visit(vector(plan))
+            if not (self.cuts.highest_at(vector(plan)) & ~rows).any():
+                return plan
+
+    def _solve_master(self, rows: Bools, gap: float) -> Plan:
+        run = self.run
 
         def work() -> tuple[Floats | None, float]:
-            m = self.cuts.master(integer=True)
+            m = self.cuts.integer_master(rows)
             answer = solve_model(m, run.settings.solver, run.clock, gap=gap, nodes=_MASTER_NODES)
             return None if answer.objective is None else built_in(m), answer.bound
 

@@ -14,9 +14,11 @@ from dgda.solve.run import Run
 from dgda.solve.worker import Worker
 
 _LEAST_GAIN = 1e-4  # as a share of the cost
-_MOST_MISSES = 6  # device moves in a row that promised a gain and gave none
+_GAP_SHARE = 0.05
+_MOST_MISSES = 3  # device moves in a row that promised a gain and gave none
 _MOST_LINE_MOVES = 30
 _SMALL_STUDY = 3000  # buses times scenarios that one round may spend on moves that no rule asks for
+_FEW_TRIALS = 3
 _CLOSE_CALL = 5e-4  # plans whose estimates lie this near the best are costed in full as well
 _MOST_FINALISTS = 3
 _COSTING_PER_ESTIMATE = 4.0
@@ -62,11 +64,26 @@ class Search:
         return True
 
     def descend(self) -> None:
-        """Add, drop and move until the leading plan has no better neighbour, then cost the finalists."""
+        """Add, drop and move until the leading plan has no better neighbour, then cost the finalists.
+
+        Moving devices is dear, so a large study leaves them where they are if that can gain only half the gap.
+        """
+        run = self.run
+        if self._spare_trials() <= _FEW_TRIALS:
+            while self.leader not in self._settled and self._seems_enough() and self._try_neighbours(self.leader):
+                run.step("plan search")
+            if self._seems_enough():
+                run.clock.check()
+                run.cost(self.leader)
+                if run.closed:
+                    return
         while self.leader not in self._settled:
             plan = self.leader
-            if not self._move_devices(plan) and not self._try_neighbours(plan):
-                self._settled.add(plan)
+            self._move_devices(plan)
+            # After a small gain, moving the devices again would find a smaller one.
+            small = self.estimates[plan] - self.estimates[self.leader] <= 3 * self._least_move(self.estimates[plan])
+            if small and not self._try_neighbours(self.leader):
+                self._settled.add(self.leader)
             self.run.step("plan search")
         least = self.estimates[self.leader]
         for plan in sorted(self.estimates, key=self.estimates.__getitem__)[:_MOST_FINALISTS]:
@@ -74,10 +91,20 @@ class Search:
                 self.run.clock.check()
                 self.run.cost(plan)
 
+    def _seems_enough(self) -> bool:
+        least = self.estimates[self.leader]
+        return least - self.run.bound <= self.run.settings.gap / 2 * abs(least)
+
+    def _least_move(self, cost: float) -> float:
+        """Device moves are many and dear to try, so they must promise a fair part of the gap that is asked for."""
+        return max(_LEAST_GAIN, _GAP_SHARE * self.run.settings.gap) * abs(cost)
+
     def _is_close_call(self, plan: Plan, least: float) -> bool:
         """Near enough that the estimate's error could hide a better plan, and cheap or different enough to ask."""
         reshapes = any(self.candidates.is_line[c] for c in set(plan) ^ set(self.leader))
-        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (reshapes or self._spare_trials() > 3)
+        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (
+            reshapes or self._spare_trials() > _FEW_TRIALS
+        )
 
     def _spare_trials(self) -> int:
         problem = self.run.problem
@@ -95,12 +122,12 @@ class Search:
     def _ranked(self, cuts: Cuts, plan: Plan, movable: list[int]) -> list[tuple[float, Plan]]:
         return sorted((cuts.cost_at(self.candidates.vector(p)), p) for p in self._neighbours(plan, movable))
 
-    def _move_devices(self, start: Plan) -> bool:
+    def _move_devices(self, start: Plan) -> None:
         """With the switches held, cost is convex in the devices, so each trial's slopes guide the next."""
         guide, tried, team = self.cuts.copy(), {}, self.run.team
         best, trial, misses = start, start, 0
         if not any(cost < self._to_beat() for cost, _ in self._ranked(guide, start, self.candidates.devices)):
-            return False
+            return
         while misses < _MOST_MISSES:
             cuts = [cut for cut in team.by_scenario(team.each_family(Worker.hold_switches, start, trial)) if cut]
             feasible = len(cuts) == len(self.run.problem.scenarios)
@@ -108,9 +135,9 @@ class Search:
             best, misses = (trial, 0) if tried[trial] < tried[best] else (best, misses + 1)
             options = (pair for pair in self._ranked(guide, best, self.candidates.devices) if pair[1] not in tried)
             promise, trial = next(options, (math.inf, start))
-            if not promise < tried[best] - _LEAST_GAIN * abs(tried[best]):
+            if not promise < tried[best] - self._least_move(tried[best]):
                 break
-        return self.consider(best)
+        self.consider(best)
 
     def _try_neighbours(self, plan: Plan) -> bool:
         """A line changes which switch states exist, so no slope can tell what it is worth."""

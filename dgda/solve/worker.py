@@ -40,7 +40,13 @@ class Grade:
     load_spread: float  # for a family
 
 
-GRADES = Grade(ROUGH, Day.blocks, 0.12), Grade(FAIR, Day.distinct, 0.03), Grade(EXACT, Day.distinct, 0.01)
+CRUDE = -1
+GRADES = {
+    CRUDE: Grade(Precision(2e-2, 2e-2), Day.blocks, 0.12),
+    0: Grade(ROUGH, Day.blocks, 0.12),
+    1: Grade(Precision(5e-4, 1e-3), Day.distinct, 0.03),
+    2: Grade(EXACT, Day.distinct, 0.01),
+}
 
 
 @dataclass(frozen=True)
@@ -70,8 +76,10 @@ class Worker:
 
     @cached_property
     def relaxed(self) -> Program:
-        program = Program(relaxed_model(self.structure))
-        program.prime(typical_data(self.structure) | {"build": self.problem.candidates.inside()}, ROUGH)
+        program, candidates = Program(relaxed_model(self.structure)), self.problem.candidates
+        program.prime(
+            typical_data(self.structure) | {"build": with_slivers(candidates.inside(), candidates.is_line)}, ROUGH
+        )
         return program
 
     @cached_property

@@ -1,0 +1,105 @@
+"""Cuts from integer switching and from shared programs never exceed a plan's true cost."""
+
+import itertools
+import tempfile
+
+import numpy as np
+import pytest
+from helpers import random_study, saved_header, with_equipment, write_study
+from hypothesis import given
+from hypothesis import strategies as st
+from oracle import Oracle
+
+import dgda
+from dgda.problem import load_problem
+from dgda.solve.clock import Clock
+from dgda.solve.duals import Pricer, with_slivers
+from dgda.solve.families import cells_of, price_nodes, same_outages
+from dgda.solve.tree import Tree
+from dgda.solve.worker import GRADES, Worker
+
+seeds = st.integers(0, 10**6)
+
+
+def worker_for(spec, folder, overrides=None):
+    return Worker(load_problem(write_study(tempfile.mkdtemp(dir=folder), **spec), overrides), Clock(), None)
+
+
+def tree_cuts(worker, family, plan, solves):
+    """By scenario, the cost at `plan` and the slopes."""
+    problem, built = worker.problem, with_slivers(plan, worker.problem.candidates.is_line)
+    growths = [
+        Tree(Pricer(worker.relaxed, worker.conditions(family[0]), cells, built), plan).grow(solves, len(family), int)
+        for cells in cells_of(problem, family, price_nodes(problem, family, plan)[0])
+    ]
+    return sum(growth.bounds for growth in growths), sum(growth.slopes for growth in growths)
+
+
+def affordable(candidates):
+    choices = map(np.array, itertools.product([0.0, 1.0], repeat=len(candidates)))
+    return [built for built in choices if candidates.affordable(tuple(np.flatnonzero(built)))]
+
+
+def large_generators(spec):
+    """Able to send power back up the line and to carry an island."""
+    loaded = [str(bus["bus"]) for bus in spec["buses"] if not bus["source"]]
+    spec["generators"] |= {"size_kva": 900, "fuel_per_mwh": 15, "buses": loaded[-1:]}
+    return spec
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [lambda spec, _: spec, lambda spec, _: large_generators(spec), with_equipment],
+    ids=["plain", "reverse flow", "equipment"],
+)
+@given(seed=seeds)
+def test_a_tree_at_any_plan_stays_below_enumeration_at_every_plan(variant, seed, tmp_path):
+    spec = variant(random_study(seed), seed)
+    worker, oracle, s = worker_for(spec, tmp_path), Oracle(spec), seed % 3
+    rows, plans = worker.problem.candidates.rows, affordable(worker.problem.candidates)
+    truth = np.array([oracle.day([(rows[c].kind, rows[c].location) for c in np.flatnonzero(x)], s) for x in plans])
+    for plan, solves in zip(plans, itertools.cycle([200, 5, 2])):
+        (bound,), (slopes,) = tree_cuts(worker, [s], plan, solves)
+        assert (bound + (plans - plan) @ slopes <= truth + 1e-5 * np.abs(truth)).all()
+
+
+@given(seed=seeds)
+def test_a_whole_tree_reaches_the_enumerated_cost(seed, tmp_path):
+    spec = random_study(seed) | {"switching": {"max_operations": 16}}
+    worker, oracle = worker_for(spec, tmp_path), Oracle(spec)
+    ties = worker.problem.candidates.is_line
+    built = [(row.kind, row.location) for row in worker.problem.candidates.rows if row.is_line]
+    for s in range(3):
+        assert tree_cuts(worker, [s], ties * 1.0, 500)[0] == pytest.approx(oracle.day(built, s), rel=5e-3)
+
+
+@given(seed=seeds, equipped=st.booleans())
+def test_a_familys_cuts_stay_below_each_members_cost(seed, equipped, tmp_path):
+    spec = random_study(seed, hours=3) | {"scenarios": None}
+    keys = {"samples": 12, "keep": 12, "seed": seed, "outage_rate": 0.1, "load_std": 0.25, "price_std": 0.6}
+    spec = with_equipment(spec, seed) if equipped else large_generators(spec)
+    worker = worker_for(spec | {"uncertainty": keys}, tmp_path)
+    plans = affordable(worker.problem.candidates)
+    family, plan = max(same_outages(worker.problem), key=len), plans[seed % len(plans)]
+    shared = worker.relax_family(family, plan, {family[0]: 1})
+    bounds, slopes = tree_cuts(worker, family, plan, 30)
+    for k, s in enumerate(family[:3]):
+        assert shared[k].at(plan) == pytest.approx(worker.relax(s, plan, GRADES[2]).at(plan), rel=0.05)
+        for built in plans:
+            cost = worker.cost(s, tuple(np.flatnonzero(built)), {}, False).cost
+            assert max(shared[k].at(built), bounds[k] + slopes[k] @ (built - plan)) <= cost + 1e-5 * abs(cost) + 1e-3
+
+
+def test_trees_close_a_gap_that_fractional_switches_leave(tmp_path):
+    """Two equal lines could share the load and halve the loss, but only one may be closed: 24 h · 2 · 10 $ · loss."""
+    buses = "bus,p_kw,q_kvar,kv,source\n1,0,0,10,true\n2,0,0,10,false\n3,0,0,10,false\n4,1000,0,10,false"
+    lines = "from_bus,to_bus,r_ohm,x_ohm,status\n1,2,2,0,closed\n1,3,2,0,closed\n2,4,2,0,closed\n3,4,2,0,open"
+    economics = {"load_profile": 1, "price_per_mwh": 10}
+    nothing = {kind: {"budget": 0} for kind in ("generators", "capacitors")}
+    study = write_study(tmp_path, buses, lines, "scenario,probability\nday,1", economics=economics, **nothing)
+    result = dgda.plan(study, overrides={"solve.gap": 0.001}, out=tmp_path / "run")
+    v = (1 + (1 - 4 * 0.04) ** 0.5) / 2
+    cost = 240 * (1 + 2 * 0.04 / v**2)
+    assert (result.status, result.cost_per_day.total) == ("gap_reached", pytest.approx(cost))
+    assert max(step.lower_bound for step in result.history if step.stage == "relaxation") < 0.99 * cost
+    assert saved_header(result.folder)["bound"] <= cost * (1 + 1e-6)
