@@ -1,6 +1,6 @@
 import os
 
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -10,6 +10,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # most examples are seeds, which shrinking cannot simplify
     max_examples=int(os.environ.get("DGDA_EXAMPLES", 6)),
     suppress_health_check=list(HealthCheck),
 )

@@ -16,7 +16,7 @@ from dgda.solve.clock import Clock
 from dgda.solve.duals import Pricer, with_slivers
 from dgda.solve.families import cells_of, price_nodes, same_outages
 from dgda.solve.tree import Tree
-from dgda.solve.worker import GRADES, Worker
+from dgda.solve.worker import Worker
 
 seeds = st.integers(0, 10**6)
 
@@ -84,10 +84,16 @@ def test_a_familys_cuts_stay_below_each_members_cost(seed, equipped, tmp_path):
     shared = worker.relax_family(family, plan, {family[0]: 1})
     bounds, slopes = tree_cuts(worker, family, plan, 30)
     for k, s in enumerate(family[:3]):
-        assert shared[k].at(plan) == pytest.approx(worker.relax(s, plan, GRADES[2]).at(plan), rel=0.05)
         for built in plans:
             cost = worker.cost(s, tuple(np.flatnonzero(built)), {}, False).cost
             assert max(shared[k].at(built), bounds[k] + slopes[k] @ (built - plan)) <= cost + 1e-5 * abs(cost) + 1e-3
+
+
+def test_sharing_gives_away_little_of_the_bound():
+    problem = load_problem("ieee69", {"uncertainty.samples": 12, "uncertainty.keep": 12, "uncertainty.outage_rate": 0})
+    worker, ties = Worker(problem, Clock(), None), problem.candidates.is_line * 1.0
+    shared = sum(cut.at(ties) for cut in worker.relax_family(range(12), ties, {0: 0}))
+    assert shared == pytest.approx(sum(worker.relax(s, ties).at(ties) for s in range(12)), rel=2e-3)
 
 
 def test_trees_close_a_gap_that_fractional_switches_leave(tmp_path):

@@ -55,10 +55,16 @@ def tangents(is_disk: Bools, at: Floats) -> Floats:
     )
 
 
-def separate(is_disk: Bools, weight: Floats, values: Floats, precision: Precision) -> tuple[Ints, Floats]:
-    """The cones that `values` (a, b, c by cone) break, and where to touch each."""
+def separate(
+    is_disk: Bools, weight: Floats, values: Floats, precision: Precision, farthest: float
+) -> tuple[Ints, Floats]:
+    """The cones that `values` (a, b, c by cone) break, and where to touch each.
+
+    No parabola is touched beyond `farthest`: a row's entries grow with the square of that, and
+    with them the error that the solver's tolerance can put into a bound.
+    """
     a, b, c = values.T
-    ratio = b / np.maximum(c, 1e-3)
+    ratio = (b / np.maximum(c, 1e-3)).clip(-farthest, farthest)
     excess = np.where(is_disk, np.hypot(b, c) - a, 2 * ratio * b - ratio**2 * c - a)
     excess[excess < 2 * _LEAST_PU] = 0
     hidden = np.where(is_disk, 0, excess * weight)
@@ -70,6 +76,7 @@ def separate(is_disk: Bools, weight: Floats, values: Floats, precision: Precisio
     at = np.where(disk, np.arctan2(c[cones], b[cones]), ratio[cones])
     # The point is a corner between two tangents. Three new ones quarter that span, where one would halve it.
     step = np.sqrt(over / np.maximum(np.where(disk, (a[cones] + over) / 2, c[cones]), 1e-3)) / 2
+    step = np.minimum(step, farthest / 2)
     return np.tile(cones, 3), np.concatenate([at, at - step, at + step])
 
 
@@ -107,7 +114,9 @@ def add_missing_tangents(m: pyo.ConcreteModel) -> int:
         return 0
     values = np.array([[pyo.value(form, exception=False) or 0.0 for form in cone.forms] for cone in m.cones])
     is_disk, weight = np.array([c.is_disk for c in m.cones]), np.array([c.weight for c in m.cones])
-    cones, points = separate(is_disk, weight, values, EXACT)
+    cones, points = separate(
+        is_disk, weight, values, EXACT, 2 * max(cap.value for cap in m.current_cap_pu.values()) + 1
+    )
     for cone, point in zip(cones, points, strict=True):
         _add(m, m.cones[cone], np.array([point]))
     return len(cones)

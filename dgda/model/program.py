@@ -137,6 +137,7 @@ class Program:
             # What the last solution would break under the new limits is likely to bind.
             guess = start.values.clip(numbers.column_low, numbers.column_high)
             added = self._add(numbers, added, self._broken(numbers, matrix @ guess, added), _NONE, np.zeros(0))
+        farthest = 2 * data["current_cap_pu"].max(initial=0) + 1  # twice the current that any line can carry
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             if not self._run():
                 return None
@@ -145,7 +146,7 @@ class Program:
             at_cones = np.einsum("kfc,kc->kf", model.cone_forms, values[model.cone_columns])
             at_cones[self._sized[at_cones[self._sized, 0] < _SMALL_DISK]] = 0
             rows = self._broken(numbers, matrix @ values[:-1], added)
-            cones, points = separate(model.is_disk, model.cone_weight, at_cones, precision)
+            cones, points = separate(model.is_disk, model.cone_weight, at_cones, precision, farthest)
             if not (len(rows) or len(cones)) or not rounds_left or cost >= cutoff:
                 break
             added = self._add(numbers, added, rows, cones, points)

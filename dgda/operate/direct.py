@@ -133,7 +133,7 @@ class Direct:
                 unserved[buses] = (1 + unserved[buses]) / 2
                 continue
             cost, v = self._costs(load[None], np.array([price]), flow, unserved, nothing).sum(), np.abs(flow.v[0])
-            if cost - bound <= tolerance and v[live].min() >= low_pu - self._judge.slack_pu / 4:
+            if cost - bound <= tolerance and v[live].min() >= low_pu - self._judge.slack_pu / 100:
                 (point,) = self._points(closed, live, load[None], np.array([price]), flow, unserved, nothing)
                 self._unserved = unserved * live
                 return point is not None, point
