@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("dgda needs Python 3.11 or later.")
     task, rest = (arguments or ["--help"])[0], arguments[1:]
-    install("all,dev" if task in ("test", "lint") else "mpich")
+    install("all,dev" if task in ("test", "lint", "benchmark") else "mpich")
     if task == "test":
         return subprocess.call([PYTHON, "-m", "pytest", "-n", "2", *rest], cwd=ROOT)
     if task == "lint":

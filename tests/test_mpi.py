@@ -28,6 +28,13 @@ def test_any_number_of_ranks_finds_the_same_to_the_last_digit(tmp_path, ranks):
         assert (tmp_path / "many" / name).read_bytes() == (tmp_path / "one" / name).read_bytes()
 
 
+def test_shared_programs_and_trees_do_not_depend_on_the_ranks(tmp_path):
+    keys = {"uncertainty.samples": 80, "uncertainty.keep": 80, "solve.gap": 0, "solve.max_iterations": 6}
+    one, three = (dgda.plan(SMALL, ranks=ranks, out=tmp_path / str(ranks), overrides=keys) for ranks in (1, 3))
+    assert any(step.stage == "switch trees" for step in one.history)
+    assert findings(one.folder) == findings(three.folder)
+
+
 def test_the_api_starts_mpi_by_itself(tmp_path):
     devices = [dgda.Device("generator", "clinic"), dgda.Device("tie", "T2")]
     one, two = (dgda.evaluate(SMALL, plan=devices, ranks=ranks, out=tmp_path / str(ranks)) for ranks in (1, 2))

@@ -105,6 +105,12 @@ def _least_loss(dispatcher: Dispatcher, closed: Bools, drawn: Complexes, thoroug
     return closed
 
 
+def loses_least(dispatcher: Dispatcher, point: Point, period: Period) -> bool:
+    """Whether no move of an open point would cut the losses, even one that a limit forbids."""
+    drawn = drawn_currents(dispatcher, point, period)
+    return bool((_least_loss(dispatcher, point.closed, drawn, False) == point.closed).all())
+
+
 def _exchanges(dispatcher: Dispatcher, closed: Bools, drawn: Complexes) -> Iterator[tuple[int, Ints, Floats]]:
     """For each side of each open line: the lines that could open instead, nearest first, and the change in loss."""
     loops, lines = _loops(dispatcher, closed, drawn, True)

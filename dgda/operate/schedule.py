@@ -12,7 +12,7 @@ from dgda.arrays import Bools, Floats, Ints
 from dgda.errors import SolveError
 from dgda.model.periods import Period
 from dgda.operate.dispatch import Dispatcher
-from dgda.operate.exchange import drawn_currents, improved, loss_pu, restored
+from dgda.operate.exchange import drawn_currents, improved, loses_least, loss_pu, restored
 from dgda.operate.point import Point
 from dgda.study.settings import HOURS
 
@@ -64,8 +64,8 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
         if not point.constrained and not hints and closed.tobytes() != batched:
             rest, batched = [u for u in order if u not in best], closed.tobytes()
             points = dict(zip(rest, dispatcher.all_served(closed, [periods[u] for u in rest]), strict=True))
-            if not point.output.any():
-                # With no device running and no limit binding, the same switches suit any multiple of this load.
+            if rest and not point.output.any() and loses_least(dispatcher, point, periods[t]):
+                # With no device running and no limit in the way, the same switches suit any multiple of this load.
                 alike = ((u, points[u]) for u in _in_proportion(periods, t, rest))
                 best |= {u: found for u, found in alike if found and not found.constrained and not found.output.any()}
     return [best[t] for t in range(len(periods))]

@@ -11,6 +11,7 @@ from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.problem import Problem
 from dgda.result import Status
+from dgda.solve.benders import close_gap
 from dgda.solve.hedging import Hedging
 from dgda.solve.relaxation import Fractional, Relaxation
 from dgda.solve.run import Run
@@ -56,6 +57,8 @@ def solve_by_hedging(run: Run) -> Status:
             break
         Hedging(run, search, layout, weights, ceiling).solve()
         if form == "cuts" and fractional and not run.closed and not run.out_of_iterations:
+            if form == forms[-1]:
+                return close_gap(run, Relaxation(run), search)
             _second_opinion(run, search)
         if run.closed:
             return "gap_reached"

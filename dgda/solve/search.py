@@ -36,8 +36,12 @@ class Search:
         return min(self.estimates, key=self.estimates.__getitem__)
 
     def _to_beat(self) -> float:
-        best = min(self.estimates.values(), default=math.inf)
-        return best - _LEAST_GAIN * abs(best) if self.estimates else best
+        """For a cut. Estimates merge hours and so run low, by about as much as that of the best plan costed."""
+        if not self.estimates:
+            return math.inf
+        best, costed = min(self.estimates.values()), self.run.best
+        bias = costed.total - self.estimates.get(costed.plan, math.inf) if costed else 0
+        return best + max(bias, 0) - _LEAST_GAIN * abs(best)
 
     def consider(self, plan: Plan) -> bool:
         """Estimate the plan's radial cost unless the cuts rule it out; True if it takes the lead."""

@@ -17,8 +17,10 @@ from dgda.solve.run import Run
 from dgda.solve.tree import Growth, Tree
 from dgda.solve.worker import Cut, Family, Worker
 
-_FIRST_SOLVES = 30  # for each family, as a mean over the square roots of their shares of the gap
+_FIRST_SOLVES = 30  # for each family that holds a fair part of the gap
+_MOST_FAMILIES = 20  # that count for that
 _GROWTH = 0.6  # a round adds this share to the solves spent on a plan
+_MOST_SOLVES = 3000  # in a round, since one that is cut short proves nothing
 _LEAST_SOLVES = 4  # a smaller tree gains nothing
 _KEPT_PLANS = 5
 _COVER_SHARE = 0.3  # of all solves, at least, go to the trees with every tie
@@ -97,7 +99,7 @@ class Tightening:
         return True
 
     def _orders(self, plan: Plan, grove: _Grove, looseness: Floats) -> list[_Order]:
-        """A tree's gap falls about as one over its size, so solves go by the square root of what is left."""
+        """A tree's gap falls about as one over its size, so solves rise more slowly than what is left of it."""
         problem = self.run.problem
         left = np.maximum(looseness - grove.gains, 0.02 * looseness + 1e-12)
         left[[f for f, growths in grove.growths.items() if all(g.finished for g in growths.values())]] = 0
@@ -105,7 +107,8 @@ class Tightening:
             return []
         roots = np.sqrt(left / left.sum())
         shares = roots**1.5 / (roots**1.5).sum()
-        budgets = shares * max(_FIRST_SOLVES * min(roots.sum() ** 2, 20), _GROWTH * grove.solves)
+        first = _FIRST_SOLVES * min(roots.sum() ** 2, _MOST_FAMILIES)
+        budgets = shares * max(first, min(_GROWTH * grove.solves, _MOST_SOLVES))
         orders, built = [], problem.candidates.vector(plan)
         for f in np.flatnonzero((budgets >= _LEAST_SOLVES) | (budgets == budgets.max())).tolist():
             prices, hours = price_nodes(problem, self.families[f], built)
