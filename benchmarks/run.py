@@ -142,10 +142,10 @@ def sampling(args):
 
 def commands(args):
     table("| Command | Seconds | Peak MB |")
+    saved = Path(args.folder, "set.csv")
     runs = {
         "`dgda --help`": ["--help"],
-        "`dgda scenarios`, 20,000 samples to 20": ["scenarios", "--out", Path(args.folder, "set.csv")]
-        + sets(["uncertainty.samples=20000"]),
+        "`dgda scenarios`, 20,000 samples to 20": ["scenarios", "--out", saved, "--set", "uncertainty.samples=20000"],
     }
     for count in (5000, 50_000):
         (folder := Path(args.folder, f"tree{count}")).mkdir()

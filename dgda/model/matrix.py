@@ -80,7 +80,7 @@ class Numbers:
 class CompiledModel:
     """The linear relaxation of a model: its rows in compressed form, and its cones as small dense blocks."""
 
-    def __init__(self, m: pyo.ConcreteModel) -> None:
+    def __init__(self, m: pyo.ConcreteModel, first_stage_given: bool = False) -> None:
         self._names = [param.local_name for param in m.component_objects(pyo.Param)]
         entries = [entry for name in self._names for entry in m.component(name).values()]
         position = {id(entry): k for k, entry in enumerate(entries)}
@@ -94,7 +94,8 @@ class CompiledModel:
         }
 
         # With the first stage given, a row `sign · column ≤ factor · build` is a limit too.
-        built = {j: c for c, j in enumerate(self.columns.get("build", np.zeros(0, dtype=int)).tolist())}
+        given = self.columns["build"].tolist() if first_stage_given and "build" in self.columns else []
+        built = {j: c for c, j in enumerate(given)}
         tied, tied_factors = [], []
         # Each limit is (column, low, high); a row with one variable becomes one too.
         limits = [(j, *_range(*pair)) for j, v in enumerate(variables) for pair in _bounds(v)]

@@ -93,7 +93,7 @@ class Program:
     """A solve depends only on its arguments, never on the solves before it, so ranks agree to the last digit."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
-        self.model = compiled = CompiledModel(model)
+        self.model = compiled = CompiledModel(model, first_stage_given=True)
         self._typical = Start(_NONE, _NONE, np.zeros(0), None, None)
         self._first_stage = compiled.columns.get("build", _NONE)
         self._lazy = np.concatenate(
