@@ -65,6 +65,7 @@ def medians(args, name, gap, *keys, **how):
     memory = max(r["measures"]["peak_memory_mb"] for r in results)
     times = f"{median(seconds):.0f}", f"{min(seconds):.0f} to {max(seconds):.0f}"
     row(name, shown(gap, ".1%"), *times, proven, f"{memory:.0f}")
+    return results[0]
 
 
 def unreduced(count):
@@ -81,10 +82,17 @@ def small(args):
 
 def large(args):
     table(HEAD)
-    medians(args, "`ieee69`, 1,000 scenarios", 0.015, *unreduced(1000))
+    result = medians(args, "`ieee69`, 1,000 scenarios", 0.015, *unreduced(1000))
     plan = Path(args.folder, "ties.csv")
     plan.write_text("kind,location\n" + "".join(f"tie,{tie}\n" for tie in TIES))
     medians(args, "`evaluate`, 1,000 scenarios", None, *unreduced(1000), command=("evaluate", "--plan", plan))
+    table("| Seconds | Serial s | Work s | Slowest s | Calls | kB a call | Balance |")
+    measures = result["measures"]
+    work = args.ranks * (measures["busiest_rank_s"] + measures["idlest_rank_s"]) / 2
+    times = result["seconds"], result["seconds"] - measures["parallel_s"], work, measures["slowest_scenarios_s"]
+    traffic = f"{measures['traffic_bytes'] / measures['calls'] / 1000:.0f}"
+    balance = f"{measures['idlest_rank_s'] / measures['busiest_rank_s']:.2f}"
+    row(*(f"{seconds:.0f}" for seconds in times), measures["calls"], traffic, balance)
 
 
 def alone(args):
@@ -107,11 +115,11 @@ def feeders(args):
 
 def baselines(args):
     table("| Solver | VOLL | Seconds | Got as far as | Cost, $/day | Bound |")
-    for voll in (100, 5000):
+    for voll in args.volls:
         ours = solve(args, f"economics.voll_per_mwh={voll}")
         figures = shown(ours["cost_per_day"]["total"]), shown(ours["lower_bound"])
         row("dgda", voll, f"{ours['seconds']:.0f}", f"a gap of {ours['gap']:.2%}", *figures)
-        limit, began = 30 * ours["seconds"], time.monotonic()
+        limit, began = args.times * ours["seconds"], time.monotonic()
         script, logs = Path(__file__).with_name("baselines.py"), {}
         for name in ("highs", "ph"):
             with (log := Path(args.folder, f"{name}.log")).open("w") as file:
@@ -169,24 +177,15 @@ def methods(args):
         row(f"`{method}`", voll, *times, f"{measures['peak_memory_mb']:.0f}")
 
 
-def scaling(args):
-    table("| Serial s | Work s | Slowest s | Calls | kB a call | Balance |")
-    result = solve(args, *unreduced(1000), "solve.gap=0.015")
-    measures = result["measures"]
-    work = args.ranks * (measures["busiest_rank_s"] + measures["idlest_rank_s"]) / 2
-    times = result["seconds"] - measures["parallel_s"], work, measures["slowest_scenarios_s"]
-    traffic = f"{measures['traffic_bytes'] / measures['calls'] / 1000:.0f}"
-    balance = f"{measures['idlest_rank_s'] / measures['busiest_rank_s']:.2f}"
-    row(*(f"{seconds:.0f}" for seconds in times), measures["calls"], traffic, balance)
-
-
 if __name__ == "__main__":
-    every = (small, large, alone, huge, feeders, baselines, sampling, commands, methods, scaling)
+    every = (small, large, alone, huge, feeders, baselines, sampling, commands, methods)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--volls", type=int, nargs="+", default=[100, 5000], help="for the baselines")
+    parser.add_argument("--times", type=float, default=30, help="their time, as a multiple of dgda's")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")

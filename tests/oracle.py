@@ -116,6 +116,11 @@ class Oracle:
         taps = next(((k["ratio_min"], k["ratio_max"]) for *_, k in branches if "v_set_pu" in k), (1, 1))
 
         def state(x):
+            return at(tuple(x))
+
+        @cache  # the cost and both kinds of constraint ask for the same points
+        def at(x):
+            x = np.array(x)
             v = x[:n] * np.exp(1j * x[n : 2 * n])
             bought, made, reactive = complex(*x[-5:-3]), complex(*x[-3:-1]), x[-1]
             sent, headroom = np.zeros(n, dtype=complex), [size**2 - abs(made) ** 2]
@@ -139,7 +144,7 @@ class Oracle:
             return cost, np.concatenate([surplus.real, surplus.imag]), np.array(headroom)
 
         fed, runs = source.any(), generator.any()
-        bounds = [(1, 1) if at else (study["network"]["v_min_pu"], 1.05) for at in source]
+        bounds = [(1, 1) if held else (study["network"]["v_min_pu"], 1.05) for held in source]
         bounds += [(0, 0)] + [(-1, 1)] * (n - 1) + [(0, 1)] * n
         bounds += [
             taps,

@@ -62,7 +62,8 @@ def lossless_cost(network, ties):
 
 
 def test_no_choice_of_ties_beats_the_plan_for_single_faults(tmp_path):
-    result, network, costs = dgda.plan(SINGLE_FAULTS, out=tmp_path / "run"), read_network("ieee69"), {}
+    result = dgda.plan(SINGLE_FAULTS, out=tmp_path / "run", overrides={"solve.gap": 0.03})
+    network, costs = read_network("ieee69"), {}
     for ties in (choice for count in range(6) for choice in itertools.combinations(TIES, count)):
         if lossless_cost(network, ties) <= result.cost_per_day.total:
             devices, out = [dgda.Device("tie", tie) for tie in ties], tempfile.mkdtemp(dir=tmp_path)

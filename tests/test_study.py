@@ -60,7 +60,7 @@ def test_an_unknown_key_suggests_the_nearest(tmp_path, key, nearest):
         ("economics.load_growth", 0.02),
         ("economics.build_years", [0, 5]),
         ("capacitors.control", "fixed"),
-        ("uncertainty.sampling", "stratified"),
+        ("uncertainty.sampling", "sobol"),
         ("model.formulation", "ac"),
         ("risk.cvar_weight", 0.5),
     ],

@@ -45,6 +45,9 @@ def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
     tightening, grade = Tightening(run, relaxation), 0
     if not run.closed:
         relaxation.refine_where_short()
+        if relaxation.cost_of(run.progress.best or ()) < run.target:  # no plain cut could reach the target
+            tightening.lift(run.progress.best or ())
+            run.step("switch trees")
     shortfalls: list[float] = []
     while not run.closed:
         if run.out_of_iterations:
