@@ -65,7 +65,7 @@ def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
         slow = len(shortfalls) > _PATIENCE and shortfalls[-1] > (1 - _WORTHWHILE) * shortfalls[-1 - _PATIENCE]
         if slow and tightening.solves and run.settings.time_limit_s is None:
             return "stalled"
-        if not slow and relaxation.cost_of(plan) - before > _FAIR_LIFT * (run.target - before):
+        if not slow and relaxation.cost_of(plan) - before > _FAIR_LIFT * (run.target - before) > 0:
             continue
         if slow and not tightening.solves:
             shortfalls = []

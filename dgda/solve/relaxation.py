@@ -137,7 +137,10 @@ class Relaxation:
 
     def integer_master(self, share_of_gap: float = 0.05) -> Plan:
         """The plan that the cuts favour. Proves a bound on every plan."""
-        gap, vector = min(self.run.settings.gap, 0.01) * share_of_gap, self.run.problem.candidates.vector
+        run, vector = self.run, self.run.problem.candidates.vector
+        # The master's own gap must not be what keeps the bound from the target.
+        shortfall = max(run.target - run.bound, 0) / max(abs(run.best_total), 1)
+        gap = min(min(run.settings.gap, 0.01) * share_of_gap, shortfall / 4)
         while True:
             rows = self.cuts.fresh()
             plan = self._solve_master(rows, gap)
