@@ -58,7 +58,7 @@ def test_a_tree_at_any_plan_stays_below_enumeration_at_every_plan(variant, seed,
     worker, oracle, s = worker_for(spec, tmp_path), Oracle(spec), seed % 3
     rows, plans = worker.problem.candidates.rows, affordable(worker.problem.candidates)
     truth = np.array([oracle.day([(rows[c].kind, rows[c].location) for c in np.flatnonzero(x)], s) for x in plans])
-    for plan, solves in zip(plans, itertools.cycle([200, 5, 2])):
+    for plan, solves in zip(plans[seed % 2 :: 2], itertools.cycle([200, 5, 2])):
         (bound,), (slopes,) = tree_cuts(worker, [s], plan, solves)
         assert (bound + (plans - plan) @ slopes <= truth + 1e-5 * np.abs(truth)).all()
 

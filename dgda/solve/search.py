@@ -106,9 +106,8 @@ class Search:
     def _is_close_call(self, plan: Plan, least: float) -> bool:
         """Near enough that the estimate's error could hide a better plan, and cheap or different enough to ask."""
         reshapes = any(self.candidates.is_line[c] for c in set(plan) ^ set(self.leader))
-        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and (
-            reshapes or self._spare_trials() > _FEW_TRIALS
-        )
+        affordable = self._spare_trials() > (0 if reshapes else _FEW_TRIALS)
+        return self.estimates[plan] <= least + _CLOSE_CALL * abs(least) and affordable
 
     def _spare_trials(self) -> int:
         problem = self.run.problem
