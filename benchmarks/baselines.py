@@ -53,7 +53,7 @@ def ph(overrides, seconds, folder):
 
     each_solve = {"mip_rel_gap": 0.005, "threads": 1}
     options = {
-        "solver_name": "appsi_highs",
+        "solver_name": "highs",
         "PHIterLimit": 1000,
         "defaultPHrho": 100,
         "convthresh": 1e-6,

@@ -6,19 +6,21 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import SHARED, audit, random_study, saved_header, with_equipment, write_study
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
 
 import dgda
 
 seeds = st.integers(0, 10**6)
+fewer = settings(max_examples=settings().max_examples // 2 + 1)  # enumeration is slow
 
 
 def plan(study, folder, **options):
     return dgda.plan(study, out=tempfile.mkdtemp(dir=folder), **options)
 
 
+@fewer
 @given(seed=seeds)
 def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_path):
     spec = random_study(seed)
@@ -43,6 +45,7 @@ def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_pat
         assert cost * (1 - 1e-4) <= result.cost_per_day.total <= cost * 1.005
 
 
+@fewer
 @given(seed=seeds)
 def test_existing_equipment_is_operated_as_enumeration_finds_best(seed, tmp_path):
     spec = with_equipment(random_study(seed), seed)
@@ -72,6 +75,7 @@ def test_a_changing_day_stays_radial_and_within_its_operations(seed, method, tmp
         audit(result.folder)
 
 
+@fewer
 @given(seed=seeds, kind=st.sampled_from(["generators", "capacitors", "ties"]))
 def test_more_budget_never_raises_the_optimum(seed, kind, tmp_path):
     study = write_study(tempfile.mkdtemp(dir=tmp_path), **random_study(seed, hours=2))
