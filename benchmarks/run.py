@@ -21,6 +21,7 @@ from dgda.problem import load_problem
 
 DGDA = [sys.executable, "-m", "dgda"]
 HEAD = "| Study | Gap asked | Seconds | Range | Gap proven | Peak MB a rank |"
+BARE = ("validation.samples=0", "report.explain=none", "report.html=false")
 TIES = ("11-43", "15-46", "27-65", "50-59")
 
 
@@ -53,7 +54,7 @@ def timed(*arguments):
 def solve(args, *keys, command=("plan",), ranks=None):
     """result.json, with the whole command's wall time in place of its own."""
     out = tempfile.mkdtemp(dir=args.folder)
-    seconds, _ = timed(*command, "--ranks", ranks or args.ranks, "--out", out, *sets(("validation.samples=0", *keys)))
+    seconds, _ = timed(*command, "--ranks", ranks or args.ranks, "--out", out, *sets((*BARE, *keys)))
     return json.loads(Path(out, "result.json").read_text()) | {"seconds": seconds}
 
 

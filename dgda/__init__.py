@@ -7,9 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgda.api import evaluate, export, init, inspect, plan, scenarios, slurm
+    from dgda.api import evaluate, export, init, inspect, plan, report, scenarios, slurm
     from dgda.cluster.job import SlurmJob
     from dgda.cluster.script import Resources
+    from dgda.driver.reporting import Report
     from dgda.errors import InputError, InputIssue, SolveError
     from dgda.network.powerflow import Inspection
     from dgda.result import Costs, Device, Outcome, Result
@@ -22,6 +23,7 @@ __all__ = [
     "InputIssue",
     "Inspection",
     "Outcome",
+    "Report",
     "Resources",
     "Result",
     "SlurmJob",
@@ -31,6 +33,7 @@ __all__ = [
     "init",
     "inspect",
     "plan",
+    "report",
     "scenario_creator",
     "scenarios",
     "slurm",
@@ -40,7 +43,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Import on first use, so that `dgda --help` need not wait for NumPy and Pyomo."""
     if name in __all__:
-        for module in ("errors", "result", "api", "network.powerflow", "sppy_model"):
+        for module in ("errors", "result", "api", "network.powerflow", "sppy_model", "driver.reporting"):
             if hasattr(home := import_module(f"dgda.{module}"), name):
                 return getattr(home, name)
     raise AttributeError(f"module 'dgda' has no attribute {name!r}")

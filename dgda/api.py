@@ -7,18 +7,20 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dgda.cluster.job import SlurmJob, make_job
 from dgda.cluster.script import Resources
+from dgda.driver.launch import run_request
 from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import check_new_file, replacing
 from dgda.request import Request
 from dgda.result import Device, Result
-from dgda.solve.launch import run_request
 
 if TYPE_CHECKING:
+    from dgda.driver.reporting import Report
     from dgda.network.powerflow import Inspection
     from dgda.problem import Problem
 
@@ -85,6 +87,34 @@ def export(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, 
     with replacing(Path(out)) as partial:
         write_extensive_form(problem, partial)
     return Path(out)
+
+
+def report(
+    run: Where,
+    *,
+    write: bool = True,
+    pandapower: Where | None = None,
+    scenario: str | None = None,
+    hour: int | None = None,
+    overwrite: bool = False,
+) -> Report:
+    """Rebuild a run's report.html and figures, unless `write` is false, and return them with its tables.
+
+    `pandapower` names a JSON file for the planned network, as operated in that `scenario` and `hour`.
+    """
+    from dgda.driver.reporting import Report
+
+    if pandapower is None and (scenario, hour) != (None, None):
+        raise refuse("--scenario and --hour", "choose the state to export", "Add --pandapower FILE.json.")
+    found = Report(Path(run))
+    if pandapower is not None:
+        check_new_file(Path(pandapower), overwrite)
+        net = found.to_pandapower(scenario, hour)
+        with replacing(Path(pandapower)) as partial:
+            partial.write_text(import_module("pandapower").to_json(net), encoding="utf-8")
+    if write:
+        found._write()
+    return found
 
 
 def inspect(network: NetworkSource = "ieee69") -> Inspection:

@@ -94,10 +94,15 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
         if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
             remedy = "Correct the ids, in quotes if they begin with 0."
             yield InputIssue(file, "", f"{section}.buses", f"there is no bus {listed(unknown)}", remedy, unknown)
-    drawn = study.uncertainty.samples * len(feeder.bus_ids) * (HOURS if study.uncertainty.hourly_load_std else 1)
-    if study.uncertainty.set is None and drawn > MOST_LOAD_FACTORS:
-        problem = f"{drawn:,} load factors would be drawn, over the limit of {MOST_LOAD_FACTORS:,}"
-        yield InputIssue(file, "", "uncertainty.samples", problem, "Draw fewer samples.")
+    for key, samples in (
+        ("uncertainty.samples", study.uncertainty.samples * (study.uncertainty.set is None)),
+        ("validation.samples", study.validation.samples),
+    ):
+        if (
+            drawn := samples * len(feeder.bus_ids) * (HOURS if study.uncertainty.hourly_load_std else 1)
+        ) > MOST_LOAD_FACTORS:
+            problem = f"{drawn:,} load factors would be drawn, over the limit of {MOST_LOAD_FACTORS:,}"
+            yield InputIssue(file, "", key, problem, "Draw fewer samples.")
     if study.uncertainty.set is None and study.uncertainty.sampling == "stratified":
         if study.uncertainty.samples < (least := len(strata_of(study.uncertainty, feeder))):
             problem = f"{study.uncertainty.samples} cannot cover the healthy day, each single fault and the rest"

@@ -45,6 +45,83 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class TrueGap:
+    """How much more the plan costs than the best one for the whole distribution, in dollars a day."""
+
+    replications: int
+    samples: int  # in each
+    mean: float
+    ci95: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Total daily cost on scenarios that the plan has not seen."""
+
+    samples: int
+    mean: float
+    ci95: tuple[float, float]
+    nothing_built_mean: float
+    nothing_built_ci95: tuple[float, float]
+    saving: float
+    saving_ci95: tuple[float, float]
+    eens_mwh_per_day: float
+    sampling: str
+    inoperable: int
+    flattered: bool = False
+    true_gap: TrueGap | None = None
+
+
+@dataclass(frozen=True)
+class AcCheck:
+    """The reported operating points against a second AC power flow, in every hour of every scenario."""
+
+    max_voltage_error_pu: float
+    loss_error: float
+    violations: int
+    repaired_hours: int
+    first_violations: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Worth:
+    """One device, by the plan without it."""
+
+    device: Device
+    price: float
+    cost_without_per_day: float
+    saving_per_day: float  # after its own investment
+    payback_years: float | None  # None if it saves no running cost
+    eens_spared_mwh_per_day: float
+    faults: tuple[str, ...]  # those in which it spares load, the weightiest first
+
+
+@dataclass(frozen=True)
+class Alternative:
+    adds: tuple[Device, ...]
+    drops: tuple[Device, ...]
+    cost_per_day: float
+    extra_per_day: float
+    within_budget: bool
+
+
+@dataclass(frozen=True)
+class Budget:
+    kind: str
+    budget: float
+    spent: float
+    binds: bool | None  # None if a candidate costs more than the whole budget, and so was not tried
+
+
+@dataclass(frozen=True)
+class Explanation:
+    exact: bool  # or else differences from the plan are estimated on merged hours
+    devices: tuple[Worth, ...]
+    alternatives: tuple[Alternative, ...]
+    budgets: tuple[Budget, ...]
+
+
+@dataclass(frozen=True)
 class Step:
     """The bound and the best cost after one stage of a run."""
 
@@ -73,6 +150,10 @@ class Result:
     history: tuple[Step, ...]
     measures: Mapping[str, float]  # memory, time and traffic
     folder: Path
+    validation: Validation | None = None
+    ac_check: AcCheck | None = None
+    explanation: Explanation | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def plan(self) -> tuple[Device, ...] | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import tomli_w
 
 from dgda.errors import refuse
-from dgda.files import check_writable, flush_to_disk
+from dgda.files import check_writable, move_into
 from dgda.limits import Limits
 from dgda.network.feeder import Feeder
 from dgda.network.folder import write_network
@@ -65,6 +65,7 @@ _KEYS = {
         "gap": "stop once the plan is proven this near the best",
         "time_limit_s": "or at this time, with the best plan so far",
     },
+    "validation": {"samples": "fresh days on which the plan is then checked; 0 skips that"},
 }
 
 
@@ -84,10 +85,7 @@ def write_starter(source: object, out: Path, overwrite: bool) -> Path:
         staging = Path(name)
         write_network(feeder.network, staging)
         (staging / "study.toml").write_text(_text(study, [*feeder.network.notes, *remarks]), encoding="utf-8")
-        for file in _FILES:
-            flush_to_disk(staging / file)
-        for file in _FILES:
-            (staging / file).replace(out / file)
+        move_into(staging, out, last="study.toml")
     return out / "study.toml"
 
 

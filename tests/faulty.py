@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from dgda.assess import fresh
 from dgda.cli.main import main
 from dgda.launcher import launched_rank
 from dgda.solve import subproblems
@@ -54,6 +55,8 @@ if launched_rank() == int(rank):
         before(subproblems, "solve_model", 1, hang)
     elif fault == "slow":
         before(Worker, "estimate", 1, lambda worker, *_: time.sleep(max(worker.clock.left_s(), 0)))
+    elif fault.endswith("-in-checks"):
+        before(fresh, "_cost_beside_nothing", 27, lambda *_: send(fault.split("-")[0]))
     elif fault.endswith("-in-hedging"):
         before(subproblems.CutModel, "solve", 30, lambda *_: send(fault.split("-")[0]))
     else:

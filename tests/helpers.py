@@ -9,6 +9,7 @@ import sysconfig
 import time
 from pathlib import Path
 
+import bare
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,7 +34,10 @@ needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="../shared is abse
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec; install the mpich extra")
 
 
-def run(*arguments, status=0, before=(), program=DGDA, **options):
+def run(*arguments, status=0, before=(), program=DGDA, in_full=False, **options):
+    """Runs leave out the checks and the report, unless `in_full` or their own keys ask for them."""
+    if not in_full and (at := next((k + 1 for k, word in enumerate(arguments) if word in ("plan", "evaluate")), 0)):
+        arguments = (*arguments[:at], *sets(bare.KEYS), *arguments[at:])
     options.setdefault("env", os.environ)  # without what Open MPI has set behind Python's back
     done = subprocess.run(
         [*map(str, (*before, *program, *arguments))], capture_output=True, text=True, timeout=HANG_S, **options

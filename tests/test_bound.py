@@ -3,6 +3,7 @@
 import itertools
 import tempfile
 
+import bare
 import numpy as np
 import pytest
 from helpers import random_study, saved_header, with_equipment, write_study
@@ -10,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Oracle
 
-import dgda
 from dgda.problem import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.duals import Pricer, with_slivers
@@ -103,7 +103,7 @@ def test_trees_close_a_gap_that_fractional_switches_leave(tmp_path):
     economics = {"load_profile": 1, "price_per_mwh": 10}
     nothing = {kind: {"budget": 0} for kind in ("generators", "capacitors")}
     study = write_study(tmp_path, buses, lines, "scenario,probability\nday,1", economics=economics, **nothing)
-    result = dgda.plan(study, overrides={"solve.gap": 0.001}, out=tmp_path / "run")
+    result = bare.plan(study, overrides={"solve.gap": 0.001}, out=tmp_path / "run")
     v = (1 + (1 - 4 * 0.04) ** 0.5) / 2
     cost = 240 * (1 + 2 * 0.04 / v**2)
     assert (result.status, result.cost_per_day.total) == ("gap_reached", pytest.approx(cost))

@@ -2,6 +2,7 @@
 
 import tomllib
 
+import bare
 import pytest
 from helpers import CASES
 
@@ -15,7 +16,7 @@ def test_case(case, method, tmp_path):
     total, rtol = expected["total_per_day"]["value"], expected["total_per_day"]["rtol"]
     # With no warm start, ef and ph must find the plan and the bound themselves.
     overrides = {"solve.gap": 0, "solve.warm_start": method == "benders"}
-    result = dgda.plan(case / "study.toml", method=method, overrides=overrides, out=tmp_path)
+    result = bare.plan(case / "study.toml", method=method, overrides=overrides, out=tmp_path)
 
     assert result.plan == tuple(dgda.Device(**device) for device in expected["plan"])
     assert result.cost_per_day.total == pytest.approx(total, rel=rtol)

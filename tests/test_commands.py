@@ -8,9 +8,10 @@ import subprocess
 import sys
 import tomllib
 
+import bare
 import pandas as pd
 import pytest
-from helpers import CASES, DGDA, ROOT, SMALL, audit, issues_of, result_in, run, write_study
+from helpers import CASES, DGDA, ROOT, SMALL, audit, issues_of, result_in, run, sets, write_study
 
 import dgda
 
@@ -18,10 +19,12 @@ BACKUP = CASES / "backup_generator_pays" / "study.toml"
 
 
 def test_plan_writes_the_run_folder_and_a_summary(tmp_path):
-    done = run("plan", BACKUP, cwd=tmp_path)
+    done = run("plan", BACKUP, cwd=tmp_path, in_full=True)
     (folder,) = (tmp_path / "runs").iterdir()
     files = {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
-    assert files == {
+    assert {name for name in files if not name.startswith("figures/")} == {
+        "report.html",
+        "profiles.json",
         "plan.csv",
         "result.json",
         "study.toml",
@@ -51,20 +54,25 @@ def test_plan_writes_the_run_folder_and_a_summary(tmp_path):
 
 def test_progress_is_one_live_line_on_a_terminal(tmp_path):
     ours, theirs = pty.openpty()
-    subprocess.run([*DGDA, "plan", BACKUP, "--out", tmp_path], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        [*DGDA, "plan", BACKUP, "--out", tmp_path, *sets(bare.KEYS)],
+        stderr=theirs,
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
     lines = [line for line in os.read(ours, 100_000).decode().split("\n") if "bound" in line]
     assert len(lines) == 1
     assert lines[0].count("bound") > 1
 
 
 def test_a_run_reruns_and_its_plan_costs_the_same_from_any_place(tmp_path):
-    first = dgda.plan(SMALL, out=tmp_path / "first", details=True, overrides={"economics.discount_rate": 0.05})
+    first = bare.plan(SMALL, out=tmp_path / "first", details=True, overrides={"economics.discount_rate": 0.05})
     moved = shutil.move(tmp_path / "first", tmp_path / "moved")
-    again = dgda.plan(moved / "study.toml", out=tmp_path / "again")
-    given = dgda.evaluate(moved / "study.toml", plan=moved / "plan.csv", out=tmp_path / "given")
+    again = bare.plan(moved / "study.toml", out=tmp_path / "again")
+    given = bare.evaluate(moved / "study.toml", plan=moved / "plan.csv", out=tmp_path / "given")
     assert first.best == again.best == given.best
     assert (given.status, given.lower_bound, given.gap) == ("evaluated", None, None)
-    assert given.nothing_built == dgda.evaluate(moved / "study.toml", plan="none", out=tmp_path / "none").best
+    assert given.nothing_built == bare.evaluate(moved / "study.toml", plan="none", out=tmp_path / "none").best
     assert tomllib.loads((moved / "study.toml").read_text())["switching"] == {"max_operations": 16}
     audit(moved)
 
@@ -77,13 +85,13 @@ def test_hourly_noise_and_failing_devices_pass_the_audit(tmp_path):
         "capacitor_outage_rate": 0.3,
         "keep": 4,
     }
-    result = dgda.plan(SMALL, out=tmp_path, details=True, overrides={f"uncertainty.{k}": v for k, v in keys.items()})
+    result = bare.plan(SMALL, out=tmp_path, details=True, overrides={f"uncertainty.{k}": v for k, v in keys.items()})
     assert result.lower_bound <= result.cost_per_day.total
     audit(tmp_path)
 
 
 def test_details_show_curtailment_and_dark_buses(tmp_path):
-    dgda.evaluate(CASES / "existing_generation_holds_no_island" / "study.toml", plan="none", out=tmp_path, details=True)
+    bare.evaluate(CASES / "existing_generation_holds_no_island" / "study.toml", plan="none", out=tmp_path, details=True)
     buses = pd.read_csv(tmp_path / "bus_results.csv").query("hour == 24").set_index(["scenario", "bus"])
     assert buses.curtailed_kw.tolist() == pytest.approx([0, 0, 150, 0, 0, 250], abs=1e-3)
     assert buses.shed_kw.tolist() == pytest.approx([0, 0, 0, 0, 100, 0], abs=1e-3)
@@ -101,7 +109,7 @@ def test_reactive_load_with_no_active_part_is_served_unless_dark(tmp_path):
         economics={"voll_per_mwh": 5000},
     )
     for method in ("benders", "ef"):
-        result = dgda.plan(study, method=method, out=tmp_path / method, details=True)
+        result = bare.plan(study, method=method, out=tmp_path / method, details=True)
         assert result.gap <= 0.01
         audit(result.folder)
 
@@ -109,7 +117,7 @@ def test_reactive_load_with_no_active_part_is_served_unless_dark(tmp_path):
 def test_a_plan_that_the_study_cannot_build_is_refused(tmp_path):
     rows = ["generator,mill,0", "generator,clinic,3", "tie,T2,0", "tie,T3,0", "capacitor,mill,0", "capacitor,mill,0"]
     (tmp_path / "plan.csv").write_text("\n".join(["kind,location,year", *rows]))
-    issues = issues_of(lambda: dgda.evaluate(SMALL, plan=tmp_path / "plan.csv", out=tmp_path / "run"))
+    issues = issues_of(lambda: bare.evaluate(SMALL, plan=tmp_path / "plan.csv", out=tmp_path / "run"))
     expected = [
         ("generator mill", "location"),
         ("generator clinic", "year"),
@@ -141,19 +149,19 @@ def test_bad_input_exits_with_2_and_leaves_nothing(tmp_path, arguments, words):
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):
-    dgda.plan(BACKUP, out=tmp_path / "run", details=True)
+    bare.plan(BACKUP, out=tmp_path / "run", details=True)
     (tmp_path / "run" / "notes.txt").write_text("mine")
     (tmp_path / "mine.mps").write_text("mine")
     for action in (
-        lambda: dgda.plan(BACKUP, out=tmp_path / "run"),
-        lambda: dgda.plan(BACKUP, out=tmp_path, overwrite=True),
+        lambda: bare.plan(BACKUP, out=tmp_path / "run"),
+        lambda: bare.plan(BACKUP, out=tmp_path, overwrite=True),
         lambda: dgda.export(BACKUP, out=tmp_path / "mine.mps"),
         lambda: dgda.scenarios(BACKUP, out=tmp_path / "mine.mps"),
     ):
         assert len(issues_of(action)) == 1
     assert (tmp_path / "mine.mps").read_text() == "mine"
 
-    dgda.evaluate(BACKUP, plan="none", out=tmp_path / "run", overwrite=True)
+    bare.evaluate(BACKUP, plan="none", out=tmp_path / "run", overwrite=True)
     assert result_in(tmp_path / "run")["plan"] == []
     assert (tmp_path / "run" / "notes.txt").read_text() == "mine"
     assert not (tmp_path / "run" / "bus_results.csv").exists()

@@ -31,7 +31,7 @@ def test_the_examples_run_and_print_what_is_shown(tmp_path):
     for session in sessions:
         command, _, shown = session.partition("\n")
         assert shown in run(*shlex.split(command), cwd=tmp_path).stdout
-    for code in blocks(page("tutorial.md") + page("commands.md"), "python"):
+    for code in blocks(page("tutorial.md") + page("commands.md") + page("report.md"), "python"):
         run("-c", code, program=[sys.executable], cwd=tmp_path)
 
 

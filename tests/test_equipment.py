@@ -1,5 +1,6 @@
 """Regulators, banks, shunts and existing generation in planning, against hand calculation. 100 ohms are 1 pu."""
 
+import bare
 import pandas as pd
 import pytest
 from helpers import issues_of, write_study
@@ -21,7 +22,7 @@ def line(a, b, r_ohm=0, x_ohm=0, **more):
 def operated(folder, buses, lines, days="scenario,probability\nhealthy,1", profile=1, **sections):
     economics = {"load_profile": profile, "price_per_mwh": 50}
     study = write_study(folder, [SOURCE, *buses], lines, days, economics=economics, **sections)
-    result = dgda.evaluate(study, plan="none", out=folder / "run", details=True)
+    result = bare.evaluate(study, plan="none", out=folder / "run", details=True)
     return result, pd.read_csv(result.folder / "bus_results.csv", index_col=["scenario", "hour", "bus"])
 
 

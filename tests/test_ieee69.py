@@ -4,10 +4,12 @@ import itertools
 import math
 import tempfile
 
+import bare
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, audit, needs_mpi, result_in, run
+from browser import text_of_sound_page
+from helpers import ROOT, audit, needs_mpi, result_in, run, sets
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -24,8 +26,13 @@ def with_set(tmp_path, rows):
     return {"uncertainty.set": tmp_path / "set.csv"}
 
 
+def assert_passes_the_ac_check(result):
+    check = result["ac_check"]
+    assert (check["max_voltage_error_pu"] <= 1e-3, check["loss_error"] <= 0.01, check["violations"]) == (True, True, 0)
+
+
 def test_the_healthy_day(tmp_path):
-    result = dgda.evaluate(
+    result = bare.evaluate(
         plan="none", overrides=with_set(tmp_path, [("day", 1, "")]), out=tmp_path / "run", details=True
     )
     assert pd.read_csv(result.folder / "bus_results.csv").load_kw.sum() / 1000 == pytest.approx(64.56, abs=0.005)
@@ -45,7 +52,7 @@ def test_eens_with_nothing_built(tmp_path, rate, eens):
         depth[line.to_bus] = depth[line.from_bus] + 1
         rows.append((line.line, rate * (1 - rate) ** depth[line.from_bus] / 2, line.line))
     rows.append(("healthy", 1 - math.fsum(row[1] for row in rows), ""))
-    result = dgda.evaluate(plan="none", overrides=with_set(tmp_path, rows), out=tmp_path / "run")
+    result = bare.evaluate(plan="none", overrides=with_set(tmp_path, rows), out=tmp_path / "run")
     assert 2 * result.best.eens_mwh_per_day == pytest.approx(eens, rel=3e-4)
 
 
@@ -61,13 +68,14 @@ def lossless_cost(network, ties):
     return total
 
 
+@pytest.mark.slow
 def test_no_choice_of_ties_beats_the_plan_for_single_faults(tmp_path):
-    result = dgda.plan(SINGLE_FAULTS, out=tmp_path / "run", overrides={"solve.gap": 0.03})
+    result = bare.plan(SINGLE_FAULTS, out=tmp_path / "run", overrides={"solve.gap": 0.03})
     network, costs = read_network("ieee69"), {}
     for ties in (choice for count in range(6) for choice in itertools.combinations(TIES, count)):
         if lossless_cost(network, ties) <= result.cost_per_day.total:
             devices, out = [dgda.Device("tie", tie) for tie in ties], tempfile.mkdtemp(dir=tmp_path)
-            costs[ties] = dgda.evaluate(SINGLE_FAULTS, plan=devices, out=out).cost_per_day.total
+            costs[ties] = bare.evaluate(SINGLE_FAULTS, plan=devices, out=out).cost_per_day.total
     assert result.cost_per_day.total <= min(costs.values())
 
     four = ("11-43", "15-46", "27-65", "50-59")
@@ -78,30 +86,27 @@ def test_no_choice_of_ties_beats_the_plan_for_single_faults(tmp_path):
 
 
 @needs_mpi
-@pytest.mark.parametrize(("voll", "kinds"), [(100, {"tie"}), (5000, {"generator", "capacitor", "tie"})])
-def test_the_built_in_study_passes_the_audit(tmp_path, voll, kinds):
-    run(
-        "plan",
-        "--ranks",
-        2,
-        "--details",
-        "--out",
-        tmp_path,
-        "--set",
-        f"economics.voll_per_mwh={voll}",
-        "--set",
-        "solve.gap=0.02",
-    )
+@pytest.mark.parametrize(
+    ("voll", "kinds"), [(100, {"tie"}), pytest.param(5000, {"generator", "capacitor", "tie"}, marks=pytest.mark.slow)]
+)
+def test_the_built_in_study_passes_the_audit(browser, tmp_path, voll, kinds):
+    keys = {"economics.voll_per_mwh": voll, "solve.gap": 0.02, "validation.samples": 40}
+    run("plan", "--ranks", 2, "--details", "--out", tmp_path, *sets(keys), in_full=True)
     result = result_in(tmp_path)
     assert (result["status"], result["scenarios"]) == ("gap_reached", 20)
     assert result["gap"] <= 0.02
     assert {device["kind"] for device in result["plan"]} == kinds
+    assert_passes_the_ac_check(result)
+    assert f"It saves ${result['validation']['saving']:,.2f} a day" in text_of_sound_page(
+        browser, tmp_path / "report.html"
+    )
     audit(tmp_path)
 
 
 def test_negative_prices_earn_nothing_from_invented_losses(tmp_path):
     prices = {"economics.price_per_mwh": [-40] * 8 + [30] * 16, "uncertainty.keep": 4}
     devices = [dgda.Device("generator", "61"), dgda.Device("capacitor", "64"), dgda.Device("tie", "27-65")]
-    result = dgda.evaluate(plan=devices, overrides=prices, out=tmp_path, details=True)
+    result = bare.evaluate(plan=devices, overrides=prices, out=tmp_path, details=True)
     assert result.best.loss_mwh_per_day < 3
+    assert_passes_the_ac_check(result_in(tmp_path))
     audit(tmp_path)

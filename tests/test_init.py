@@ -1,6 +1,7 @@
 import tomllib
 from pathlib import Path
 
+import bare
 import pytest
 from helpers import QUICK, issues_of, random_study, result_in, run, sets, with_equipment, write_study
 from hypothesis import given
@@ -17,8 +18,9 @@ LINES = 'from_bus,to_bus,r_ohm,x_ohm,rating_kva\nS,"=far\naway",{},0,1500\n'
 def test_two_commands_lead_from_a_network_to_a_plan(tmp_path):
     said = run("init", "ieee33", "--out", "my feeder", cwd=tmp_path).stdout
     assert "dgda plan 'my feeder/study.toml'" in said
-    run("plan", "my feeder/study.toml", "--out", "run", *sets(QUICK), cwd=tmp_path)
-    built_in = dgda.plan("ieee33", overrides=QUICK, out=tmp_path / "built-in")
+    keys = QUICK | {"solve.gap": 0.05}
+    run("plan", "my feeder/study.toml", "--out", "run", *sets(keys), cwd=tmp_path)
+    built_in = bare.plan("ieee33", overrides=keys, out=tmp_path / "built-in")
     assert result_in(tmp_path / "run")["cost_per_day"]["total"] == built_in.cost_per_day.total
 
 
@@ -51,7 +53,7 @@ def test_a_limit_that_shedding_cannot_keep_is_widened(tmp_path):
     write_study(tmp_path, BUSES.format(1.06), LINES.format(1))
     study = dgda.init(tmp_path, out=tmp_path / "new")
     assert tomllib.loads(study.read_text())["network"]["v_max_pu"] == 1.06
-    assert dgda.plan(study, overrides=QUICK, out=tmp_path / "run").status == "gap_reached"
+    assert bare.plan(study, overrides=QUICK, out=tmp_path / "run").status == "gap_reached"
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 
+import bare
 import pytest
 from helpers import (
     DGDA,
@@ -28,7 +29,7 @@ from dgda.files import locked
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
-    return dgda.plan(SMALL, out=tmp_path_factory.mktemp("unbroken"))
+    return bare.plan(SMALL, out=tmp_path_factory.mktemp("unbroken"))
 
 
 def files_in(folder):
@@ -41,7 +42,7 @@ def files_in(folder):
 
 def assert_resumes(folder, unbroken, **options):
     earlier = len(saved_header(folder)["history"])
-    result = dgda.plan(SMALL, out=folder, resume=True, **options)
+    result = bare.plan(SMALL, out=folder, resume=True, **options)
     assert result.cost_per_day.total == pytest.approx(unbroken.cost_per_day.total, rel=1e-3)
     assert result.history[earlier].lower_bound == result.history[earlier - 1].lower_bound
     assert not list(folder.glob(".partial*"))
@@ -63,7 +64,7 @@ def test_a_signal_to_one_rank_ends_with_the_best_plan_and_bound(tmp_path, unbrok
 
 def start_and_wait(folder, *arguments):
     command = subprocess.Popen(
-        [*DGDA, "plan", "--out", folder, *arguments],
+        [*DGDA, "plan", "--out", folder, *sets(bare.KEYS), *arguments],
         env=os.environ,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -98,7 +99,7 @@ def test_killing_the_command_ends_its_ranks(tmp_path):
 
 
 def test_a_solver_that_does_not_answer_is_cut_short(tmp_path):
-    arguments = ["solver-hangs", "0", "plan", SMALL, "--method", "ef", "--out", tmp_path]
+    arguments = ["solver-hangs", "0", "plan", SMALL, "--method", "ef", "--out", tmp_path, *sets(bare.KEYS)]
     with subprocess.Popen(
         [*FAULTY, *arguments], env=os.environ, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as command:
@@ -130,7 +131,7 @@ def test_hedging_resumes_with_its_weights(tmp_path, unbroken):
     run("SIGUSR1-in-hedging", 0, "plan", SMALL, "--out", tmp_path, *sets(cold), program=FAULTY)
     rounds = saved_header(tmp_path)["rounds"]
     assert rounds > 0
-    dgda.plan(SMALL, out=tmp_path, resume=True, ranks=2, overrides=cold | {"solve.max_iterations": 1})
+    bare.plan(SMALL, out=tmp_path, resume=True, ranks=2, overrides=cold | {"solve.max_iterations": 1})
     assert saved_header(tmp_path)["rounds"] == rounds + 1
     assert (
         assert_resumes(tmp_path, unbroken, overrides=cold | {"solve.max_iterations": 2}).lower_bound
@@ -138,13 +139,14 @@ def test_hedging_resumes_with_its_weights(tmp_path, unbroken):
     )
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_bundles_resume_on_another_rank_count(tmp_path):
     keys = QUICK | {"solve.method": "ef", "solve.warm_start": False, "solve.max_iterations": 1}
-    first = dgda.plan(SMALL, out=tmp_path, ranks=3, overrides=keys)
-    second = dgda.plan(SMALL, out=tmp_path, ranks=2, overrides=keys, resume=True)
+    first = bare.plan(SMALL, out=tmp_path, ranks=3, overrides=keys)
+    second = bare.plan(SMALL, out=tmp_path, ranks=2, overrides=keys, resume=True)
     assert (first.status, saved_header(tmp_path)["rounds"]) == ("iteration_limit", 2)
-    whole = dgda.plan(SMALL, out=tmp_path / "whole", overrides=QUICK | {"solve.method": "ef"})
+    whole = bare.plan(SMALL, out=tmp_path / "whole", overrides=QUICK | {"solve.method": "ef"})
     assert first.lower_bound <= second.lower_bound <= whole.cost_per_day.total
 
 
@@ -160,7 +162,7 @@ def test_resume_refuses_a_changed_study_and_a_damaged_checkpoint(tmp_path, unbro
 
     def refused(study=SMALL, **overrides):
         return [
-            issue.field for issue in issues_of(lambda: dgda.plan(study, out=folder, resume=True, overrides=overrides))
+            issue.field for issue in issues_of(lambda: bare.plan(study, out=folder, resume=True, overrides=overrides))
         ]
 
     assert refused(**{"ties.budget": 1}) == ["ties.budget"]

@@ -2,6 +2,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import bare
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,7 +60,7 @@ def test_the_built_in_feeders_are_matpowers(name, case, ties):
 @pytest.mark.parametrize(("case", "least_kw"), [("case33bw", 139.55), ("case118zh", 869.73)])
 def test_switching_reaches_the_published_least_losses(case, least_kw, tmp_path):
     keys = {**PEAK_DAY, "network.source": DATA / f"{case}.m", "switching.max_operations": 100}
-    best = dgda.evaluate(plan="none", overrides=keys, out=tmp_path).best
+    best = bare.evaluate(plan="none", overrides=keys, out=tmp_path).best
     assert (best.loss_mwh_per_day * 1000 / 24, best.eens_mwh_per_day) == pytest.approx((least_kw, 0), abs=0.01)
 
 

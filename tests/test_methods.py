@@ -3,6 +3,7 @@
 import math
 from types import SimpleNamespace
 
+import bare
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -39,7 +40,7 @@ def solver(request):
 def test_every_solver_finds_the_hand_calculated_optimum(tmp_path, solver, method, case, total, capfd):
     capfd.readouterr()
     overrides = {"solve.solver": solver, "solve.gap": 1e-4, "solve.warm_start": method == "benders"}
-    result = dgda.plan(CASES / case / "study.toml", method=method, out=tmp_path, overrides=overrides)
+    result = bare.plan(CASES / case / "study.toml", method=method, out=tmp_path, overrides=overrides)
     assert result.cost_per_day.total == pytest.approx(total, rel=1e-5)
     assert 0.9 * total <= result.lower_bound <= total * (1 + 1e-5)
     assert capfd.readouterr().out == ""
@@ -86,39 +87,39 @@ def test_an_infeasible_model_is_an_error_and_not_a_bound(solver):
 
 def test_a_missing_solver_is_refused_beforehand(tmp_path, monkeypatch):
     monkeypatch.setitem(SOLVERS, "scip", SimpleNamespace(package="no_such_package"))
-    (issue,) = issues_of(lambda: dgda.plan(BACKUP, out=tmp_path, overrides={"solve.solver": "scip"}))
+    (issue,) = issues_of(lambda: bare.plan(BACKUP, out=tmp_path, overrides={"solve.solver": "scip"}))
     assert issue.field == "solve.solver"
 
 
 def test_a_form_too_large_for_memory_is_refused_with_the_alternative(tmp_path):
-    (issue,) = issues_of(lambda: dgda.plan(method="ef", out=tmp_path / "run", overrides={"solve.memory_gb": 0.5}))
+    (issue,) = issues_of(lambda: bare.plan(method="ef", out=tmp_path / "run", overrides={"solve.memory_gb": 0.5}))
     assert "benders" in issue.remedy
     assert not (tmp_path / "run").exists()
 
 
 def test_the_relaxed_form_bounds_the_exact_one(tmp_path, monkeypatch):
     overrides = QUICK | {"solve.gap": 1e-3}
-    exact = dgda.plan(SMALL, method="ef", out=tmp_path / "exact", overrides=overrides)
+    exact = bare.plan(SMALL, method="ef", out=tmp_path / "exact", overrides=overrides)
     monkeypatch.setattr(ladder, "_QUICK_ROWS", 0)
-    relaxed = dgda.plan(SMALL, method="ef", out=tmp_path / "relaxed", overrides=overrides | {"solve.max_iterations": 1})
+    relaxed = bare.plan(SMALL, method="ef", out=tmp_path / "relaxed", overrides=overrides | {"solve.max_iterations": 1})
     assert 0.97 * exact.lower_bound <= relaxed.measures["own_bound"] <= exact.cost_per_day.total
     assert relaxed.cost_per_day.total == pytest.approx(exact.cost_per_day.total, rel=1e-3)
 
 
 def test_benders_stalls_by_itself_when_the_gap_cannot_close(tmp_path):
-    result = dgda.plan(SMALL, out=tmp_path, overrides={"solve.gap": 0})
+    result = bare.plan(SMALL, out=tmp_path, overrides={"solve.gap": 0})
     assert result.status == "stalled"
     assert 0 < result.gap < 0.03
 
 
-@pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.parametrize("warm_start", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_hedging_breaks_a_deadlock_between_scenarios(tmp_path, warm_start, caplog):
     """The budget buys one of two ties, and the faults have far more at stake than either costs."""
     parts = random_study(4)
     parts["lines"] = [line | {"r_ohm": 0} for line in parts["lines"]]
     study = write_study(tmp_path, **parts)
-    whole = dgda.plan(study, method="ef", out=tmp_path / "ef", overrides={"solve.gap": 1e-3})
-    hedged = dgda.plan(study, method="ph", out=tmp_path / "ph", overrides={"solve.warm_start": warm_start})
+    whole = bare.plan(study, method="ef", out=tmp_path / "ef", overrides={"solve.gap": 1e-3})
+    hedged = bare.plan(study, method="ph", out=tmp_path / "ph", overrides={"solve.warm_start": warm_start})
     assert hedged.plan == whole.plan
     assert 0.95 * whole.lower_bound <= hedged.measures["own_bound"] <= whole.cost_per_day.total
     assert not [record for record in caplog.records if record.name.startswith("pyomo")]

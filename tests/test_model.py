@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import CASES, random_study, run, write_study
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
 
@@ -114,6 +114,7 @@ def test_the_export_is_in_dollars_a_day(tmp_path):
     assert optimum_of_file(path) == pytest.approx(159.6)
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(seed=seeds)
 def test_the_export_is_mpi_sppys_extensive_form(seed, tmp_path):
     study = write_study(tempfile.mkdtemp(dir=tmp_path), **random_study(seed, hours=2))

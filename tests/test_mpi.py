@@ -3,6 +3,7 @@
 import os
 import sys
 
+import bare
 import pytest
 from helpers import CASES, FAULTY, QUICK, SMALL, mpiexec, needs_mpi, result_in, run, sets
 
@@ -20,7 +21,7 @@ def findings(folder):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_any_number_of_ranks_finds_the_same_to_the_last_digit(tmp_path, ranks):
-    dgda.plan(SMALL, out=tmp_path / "one", details=True)
+    bare.plan(SMALL, out=tmp_path / "one", details=True)
     done = run("plan", SMALL, "--out", tmp_path / "many", "--details", before=mpiexec(ranks))
     assert (result_in(tmp_path / "many")["ranks"], done.stdout.count("Build")) == (ranks, 1)
     assert findings(tmp_path / "many") == findings(tmp_path / "one")
@@ -30,14 +31,14 @@ def test_any_number_of_ranks_finds_the_same_to_the_last_digit(tmp_path, ranks):
 
 def test_shared_programs_and_trees_do_not_depend_on_the_ranks(tmp_path):
     keys = {"uncertainty.samples": 80, "uncertainty.keep": 80, "solve.gap": 0, "solve.max_iterations": 6}
-    one, three = (dgda.plan(SMALL, ranks=ranks, out=tmp_path / str(ranks), overrides=keys) for ranks in (1, 3))
+    one, three = (bare.plan(SMALL, ranks=ranks, out=tmp_path / str(ranks), overrides=keys) for ranks in (1, 3))
     assert any(step.stage == "switch trees" for step in one.history)
     assert findings(one.folder) == findings(three.folder)
 
 
 def test_the_api_starts_mpi_by_itself(tmp_path):
     devices = [dgda.Device("generator", "clinic"), dgda.Device("tie", "T2")]
-    one, two = (dgda.evaluate(SMALL, plan=devices, ranks=ranks, out=tmp_path / str(ranks)) for ranks in (1, 2))
+    one, two = (bare.evaluate(SMALL, plan=devices, ranks=ranks, out=tmp_path / str(ranks)) for ranks in (1, 2))
     assert (two.ranks, two.best) == (2, one.best)
 
 
@@ -47,7 +48,7 @@ def test_every_rank_of_a_users_program_gets_the_result(tmp_path):
     assert len(list((tmp_path / "runs").iterdir())) == 1
 
 
-@pytest.mark.parametrize("method", ["benders", "ph"])
+@pytest.mark.parametrize("method", [pytest.param("benders", marks=pytest.mark.slow), "ph"])
 def test_61_scenarios_on_7_ranks_lose_none(tmp_path, method):
     """mpi-sppy's own division drops the last scenario here. It alone makes the generator pay."""
     rows = [f"day {k},{0.8 / 60},\n" for k in range(60)]
@@ -69,9 +70,11 @@ def test_61_scenarios_on_7_ranks_lose_none(tmp_path, method):
     assert 158 <= result["lower_bound"] <= 159.6 + 1e-6
 
 
-@pytest.mark.parametrize(("method", "ranks"), [("benders", 3), ("ph", 3), ("ph", 7), ("ef", 3)])
+@pytest.mark.parametrize(
+    ("method", "ranks"), [("benders", 3), ("ph", 3), pytest.param("ph", 7, marks=pytest.mark.slow), ("ef", 3)]
+)
 def test_more_ranks_than_scenarios(tmp_path, method, ranks):
-    result = dgda.plan(
+    result = bare.plan(
         BACKUP, method=method, ranks=ranks, out=tmp_path, overrides={"solve.warm_start": method == "benders"}
     )
     assert (result.status, result.cost_per_day.total) == ("gap_reached", pytest.approx(159.6))
@@ -79,7 +82,7 @@ def test_more_ranks_than_scenarios(tmp_path, method, ranks):
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    return dgda.plan(SMALL, method="ef", out=tmp_path_factory.mktemp("whole"), overrides=QUICK | {"solve.gap": 1e-3})
+    return bare.plan(SMALL, method="ef", out=tmp_path_factory.mktemp("whole"), overrides=QUICK | {"solve.gap": 1e-3})
 
 
 @pytest.mark.parametrize(
@@ -93,7 +96,7 @@ def whole(tmp_path_factory):
     ],
 )
 def test_hedging_brackets_the_whole_form(tmp_path, whole, method, ranks, overrides):
-    result = dgda.plan(
+    result = bare.plan(
         SMALL, method=method, ranks=ranks, out=tmp_path, overrides=overrides | QUICK | {"solve.max_iterations": 6}
     )
     assert result.measures["own_bound"] <= whole.cost_per_day.total * (1 + 1e-5)

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import bare
 import pandas as pd
 import pytest
 from helpers import PEAK_DAY, SHARED, issues_of, needs_shared
@@ -69,7 +70,7 @@ def test_open_and_disabled_lines_are_ties(tmp_path):
 def test_planning_holds_the_voltage_that_opendss_regulates_to(tmp_path):
     master = script(tmp_path, BALANCED)
     keys = {**PEAK_DAY, "network.source": master, "switching.max_operations": 0}
-    dgda.evaluate(plan="none", overrides=keys, out=tmp_path / "run", details=True)
+    bare.evaluate(plan="none", overrides=keys, out=tmp_path / "run", details=True)
     planned = pd.read_csv(tmp_path / "run" / "bus_results.csv").query("bus == 'c'").v_pu.iloc[0]
     assert planned == pytest.approx(dgda.inspect(master).v_max_pu, abs=0.5 / 120)  # half the band
 
@@ -120,6 +121,6 @@ def test_the_ieee_feeders(row, tmp_path):
     assert "large" in found.notes[-1]
 
     light = {**PEAK_DAY, "economics.load_profile": [0.1] * 12 + [0.4] * 12}
-    result = dgda.plan(dgda.init(master, out=tmp_path), overrides=light, out=tmp_path / "run", details=True)
+    result = bare.plan(dgda.init(master, out=tmp_path), overrides=light, out=tmp_path / "run", details=True)
     assert (result.status, result.best.eens_mwh_per_day) == ("gap_reached", 0)
     assert pd.read_csv(result.folder / "bus_results.csv").v_pu.between(0.9, 1.0501).all()

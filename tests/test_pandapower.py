@@ -1,5 +1,6 @@
 import copy
 
+import bare
 import pandas as pd
 import pytest
 from helpers import PEAK_DAY, issues_of
@@ -71,7 +72,7 @@ def test_what_is_left_out_is_listed():
 
 def test_an_object_can_be_planned(tmp_path):
     keys = {**PEAK_DAY, "network.source": networks.create_cigre_network_mv("pv_wind"), "economics.load_profile": 0.5}
-    result = dgda.plan(overrides=keys, out=tmp_path, details=True)
+    result = bare.plan(overrides=keys, out=tmp_path, details=True)
     assert (result.status, result.best.eens_mwh_per_day) == ("gap_reached", 0)
     assert pd.read_csv(tmp_path / "bus_results.csv").existing_generation_kw.sum() == pytest.approx(24 * 0.5 * 1710)
 

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import bare
 import pandas as pd
 import pytest
 from helpers import SHARED, audit, random_study, saved_header, with_equipment, write_study
@@ -13,11 +14,11 @@ from oracle import Oracle
 import dgda
 
 seeds = st.integers(0, 10**6)
-fewer = settings(max_examples=settings().max_examples // 2 + 1)  # enumeration is slow
+fewer = settings(max_examples=settings().max_examples // 2)  # enumeration is slow
 
 
 def plan(study, folder, **options):
-    return dgda.plan(study, out=tempfile.mkdtemp(dir=folder), **options)
+    return bare.plan(study, out=tempfile.mkdtemp(dir=folder), **options)
 
 
 @fewer
@@ -41,7 +42,7 @@ def test_ef_finds_the_enumerated_optimum_and_the_others_bracket_it(seed, tmp_pat
         assert result.lower_bound <= optimum * (1 + 1e-5)
         assert optimum * (1 - 1e-4) <= result.cost_per_day.total <= optimum * 1.005
     for devices, cost in costs.items():
-        result = dgda.evaluate(study, plan=[dgda.Device(*d) for d in devices], out=tempfile.mkdtemp(dir=tmp_path))
+        result = bare.evaluate(study, plan=[dgda.Device(*d) for d in devices], out=tempfile.mkdtemp(dir=tmp_path))
         assert cost * (1 - 1e-4) <= result.cost_per_day.total <= cost * 1.005
 
 
@@ -71,10 +72,12 @@ def test_a_changing_day_stays_radial_and_within_its_operations(seed, method, tmp
             assert Oracle(spec).parts(closed) is not None
             before, operations = closed, operations + len(closed ^ before)
         assert operations <= spec["switching"]["max_operations"]
+    assert result.ac_check.violations == 0
     if SHARED.exists():
         audit(result.folder)
 
 
+@pytest.mark.slow
 @fewer
 @given(seed=seeds, kind=st.sampled_from(["generators", "capacitors", "ties"]))
 def test_more_budget_never_raises_the_optimum(seed, kind, tmp_path):

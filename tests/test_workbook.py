@@ -1,5 +1,6 @@
 import datetime
 
+import bare
 import openpyxl
 import pytest
 from helpers import issues_of, write_study
@@ -57,5 +58,5 @@ def test_curves_sets_and_plans_may_be_sheets(tmp_path):
     }
     path = saved(tmp_path / "all.xlsx", **sheets)
     keys = dict.fromkeys(["economics.price_per_mwh", "economics.load_profile", "uncertainty.set"], path)
-    result = dgda.evaluate("ieee33", plan=path, overrides=keys, out=tmp_path / "run")
+    result = bare.evaluate("ieee33", plan=path, overrides=keys, out=tmp_path / "run")
     assert result.cost_per_day.total == pytest.approx(100_000 / 3650 + 3.715 * 24 * 100)

@@ -41,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     inspect = _command(commands, "inspect", "run an AC power flow at peak load in the normal state")
     init = _command(commands, "init", "write a network as editable tables, with a study that runs as it is")
     slurm = _command(commands, "slurm", "write or submit a Slurm job that plans one or more studies")
+    report = _command(commands, "report", "rebuild a run's report.html and figures, or export its network")
 
     study = "a TOML file or a built-in name (default: ieee69)"
     for sub in (plan, evaluate, scenarios, export):
@@ -68,6 +69,11 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("--out", required=True, metavar="DIR", help="the folder to write")
     init.add_argument("--overwrite", action="store_true", help="replace the tables and the study in --out")
     inspect.add_argument("--json", action="store_true", help="print JSON")
+    report.add_argument("run", metavar="RUN", help="a run folder")
+    report.add_argument("--pandapower", metavar="FILE.json", help="also write the planned network, as operated")
+    report.add_argument("--scenario", metavar="NAME", help="in this scenario (default: no outage and no noise)")
+    report.add_argument("--hour", type=int, metavar="H", help="in this hour, from 1 to 24 (default: the peak)")
+    report.add_argument("--overwrite", action="store_true", help="replace the file at --pandapower")
     _add_resources(slurm)
     return parser
 

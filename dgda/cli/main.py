@@ -17,7 +17,7 @@ from dgda.cli.arguments import build_parser, parse_overrides
 from dgda.cli.console import console
 from dgda.errors import InputError, describe
 from dgda.launcher import launched_rank
-from dgda.report.summary import summary
+from dgda.output.summary import summary
 
 OK, FAILED, BAD_INPUT, NO_PLAN = 0, 1, 2, 3
 
@@ -53,6 +53,10 @@ def _run(args: Namespace) -> tuple[str, int]:
         return f"Wrote {study}, buses.csv and lines.csv\nPlan with: dgda plan {shlex.quote(str(study))}", OK
     if args.command == "slurm":
         return _slurm(args), OK
+    if args.command == "report":
+        choices = {key: getattr(args, key) for key in ("pandapower", "scenario", "hour", "overwrite")}
+        written = dgda.report(args.run, **choices).path, args.pandapower
+        return "\n".join(f"Wrote {path}" for path in written if path), OK
     common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
     if args.command in ("scenarios", "export"):
         return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK

@@ -116,7 +116,7 @@ class Dispatcher:
         loss_pu = _FIRST_LOSS_PU * min(len(closed) / 70, 1) ** 2  # small feeders can afford to be exact
         rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, loss_pu))
         precision = self._precision if self._was_short else rough
-        for _ in range(_WASTE_STEPS):
+        for attempt in range(_WASTE_STEPS):
             self._check()
             data["waste_per_mwh"] = np.array([waste])
             cutoff = np.inf if waste else to_beat * len(period.hours)
@@ -125,7 +125,7 @@ class Dispatcher:
                 return None
             self._start = solution.start
             if point := self._confirm(closed, period, live, self._set_points(solution, live)):
-                return point
+                return replace(point, repaired=attempt > 0)
             if precision == self._precision:
                 waste = max(10 * waste, abs(price) / 10, 0.1)
             precision = self._precision

@@ -30,6 +30,7 @@ class Point:
     loss: float
     reliability: float
     constrained: bool  # a limit binds or generation is held back, so least losses need not mean least cost
+    repaired: bool = False  # the model's first answer failed the AC power flow
 
     @property
     def cost(self) -> float:

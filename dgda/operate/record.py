@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats
+from dgda.operate.check import DayCheck
 from dgda.operate.schedule import Hour
 from dgda.problem import Problem
 
@@ -29,6 +30,14 @@ LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw", "ratio")
 
 
 @dataclass(frozen=True)
+class Profile:
+    shed_mwh: Floats  # by bus
+    substation_mw: Floats  # by hour
+    peak_v_pu: Floats  # by bus; NaN where dark
+    peak_closed: Bools
+
+
+@dataclass(frozen=True)
 class DayRecord:
     operation: float
     loss: float
@@ -39,6 +48,8 @@ class DayRecord:
     is_short: bool  # load is shed at a live bus
     buses: Floats | None = None  # by hour, bus and BUS_COLUMNS
     lines: Floats | None = None  # by hour, line and LINE_COLUMNS
+    profile: Profile | None = None
+    check: DayCheck | None = None
 
     @property
     def cost(self) -> float:
@@ -65,6 +76,17 @@ def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRec
         buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
         lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
     )
+
+
+def peak_hour(problem: Problem) -> int:
+    return int(np.argmax(problem.study.economics.load_profile))
+
+
+def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Profile:
+    mva, peak = problem.feeder.base_mva, hours[peak_hour(problem)].point
+    shed = np.sum([np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved for hour in hours], axis=0)
+    bought = np.array([hour.point.flow.received.real @ sources for hour in hours])
+    return Profile(mva * shed, mva * bought, np.where(peak.live, np.abs(peak.flow.v), np.nan), peak.closed)
 
 
 def _by_bus(problem: Problem, hour: Hour) -> Floats:

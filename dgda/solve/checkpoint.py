@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import math
 import zipfile
+from collections.abc import Mapping
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -18,15 +20,17 @@ from dgda.problem import Problem
 from dgda.result import Step
 from dgda.solve.cuts import Cuts
 from dgda.solve.progress import Consensus, Progress
+from dgda.solve.worker import Hints
 
 FORMAT_VERSION = 1
 _CUTS = ("group", "intercepts", "slopes", "by_scenario")
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 _CONSENSUS = ("weights", "mean", "agreed_for")
 
 
 def identity(problem: Problem) -> dict[str, Any]:
     """What must not change for saved progress to hold. Files count by content, so they may move."""
-    keys = problem.study.model_dump(mode="json", exclude={"solve", "validation"})
+    keys = problem.study.model_dump(mode="json", exclude={"solve", "validation", "report"})
     found = {f"{section}.{key}": value for section, values in keys.items() for key, value in values.items()}
     network, scenarios = problem.feeder.network, hashlib.sha256()
     for scenario in problem.scenarios:
@@ -72,10 +76,21 @@ def load(path: Path, problem: Problem) -> Progress:
             raise refuse(path, f"version {header['format_version']} is not known", "Upgrade dgda.")
         raise_if_any(_changes(path, header["study"], identity(problem)))
         return _progress(header, arrays, problem)
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise refuse(
             path, f"is not a whole checkpoint ({error})", "Start again with --overwrite in place of --resume."
         ) from None
+
+
+def hints_in(path: Path) -> Hints:
+    """The switch states behind the best plan's cost; none if there is no whole checkpoint."""
+    with contextlib.suppress(*_DAMAGE), np.load(path, allow_pickle=False) as file:
+        return _hints(file)
+    return {}
+
+
+def _hints(arrays: Mapping[str, Any]) -> Hints:
+    return {int(name.removeprefix("hints_")): list(arrays[name]) for name in arrays if name.startswith("hints_")}
 
 
 def _changes(path: Path, then: dict[str, Any], now: dict[str, Any]) -> list[InputIssue]:
@@ -100,11 +115,7 @@ def _progress(header: dict[str, Any], arrays: dict[str, Any], problem: Problem) 
         cuts,
         bound=-math.inf if header["bound"] is None else header["bound"],
         best=best,
-        hints={
-            int(name.removeprefix("hints_")): list(states)
-            for name, states in arrays.items()
-            if name.startswith("hints_")
-        },
+        hints=_hints(arrays),
         pending=pending,
         estimates={tuple(plan): cost for plan, cost in header["estimates"]},
         settled=set(map(tuple, header["settled"])),

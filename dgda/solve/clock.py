@@ -69,6 +69,17 @@ class Clock:
         finally:
             self.patient = before
 
+    @contextmanager
+    def keeping_back(self, seconds: float) -> Iterator[None]:
+        """End early by this much, to leave time for what follows."""
+        before = self.deadline
+        if before < math.inf:
+            self.deadline -= max(seconds, 0)
+        try:
+            yield
+        finally:
+            self.deadline = before
+
     def orders(self) -> tuple[float, float, float, bool]:
         """What another rank's clock needs to agree with this one, free of either machine's time."""
         return self.deadline - time.monotonic(), self.grace_s, self.reserve_s, self.patient

@@ -40,12 +40,16 @@ class Run:
         self.settings = problem.study.solve
         self.progress, self.details, self._on_step = progress, details, on_step
         self.best: Costing | None = None
-        self.nothing_built: Outcome | None = None
+        self.nothing: Costing | None = None
         self._first_iteration, self._earlier_s = (
             progress.iterations,
             progress.history[-1].seconds if progress.history else 0.0,
         )
         self._costed: set[Plan] = set()
+
+    @property
+    def nothing_built(self) -> Outcome | None:
+        return self.nothing.outcome if self.nothing else None
 
     @property
     def bound(self) -> float:
@@ -98,8 +102,8 @@ class Run:
         if not compare_only and costing.total < self.best_total - 1e-9 * abs(costing.total):
             self.best = costing
             self.progress.best, self.progress.hints = plan, hints or {}
-        if not plan and (self.nothing_built is None or self.best is costing):
-            self.nothing_built = costing.outcome
+        if not plan and (self.nothing is None or self.best is costing):
+            self.nothing = costing
         self.step("costing")
 
     def _outcome(self, plan: Plan, days: Sequence[DayRecord]) -> Outcome:

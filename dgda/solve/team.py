@@ -61,7 +61,8 @@ class Team:
             clock.listen = self._pass_on_interrupts
 
     def load(self, problem: Problem) -> None:
-        """Hand every rank the problem, with the factors of its own scenarios only."""
+        """Hand every rank the problem, with the factors of its own scenarios only. It takes the place of any other."""
+        self._lent = [set() for _ in range(self.size)]
         self.worker = Worker(problem, self.clock, self.comm)
         self.same_outages = same_outages(problem)
         self.families = sharing(self.same_outages)
@@ -86,15 +87,18 @@ class Team:
 
     def each(self, task: Callable[Concatenate[Worker, int, P], T], *args: P.args, **kwargs: P.kwargs) -> list[T]:
         """Run `task` for every scenario, each on its own rank; the answers by scenario."""
-        answers = {s: answer for part in self.call(_each_own, task, args, kwargs) for s, answer in part.items()}
-        return [answers[s] for s in range(len(answers))]
+        return self.some(range(sum(map(len, self.families))), task, *args, **kwargs)
+
+    def some(
+        self, scenarios: range, task: Callable[Concatenate[Worker, int, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        return _in_order(self.call(_each_own, scenarios, task, args, kwargs))
 
     def each_family(
         self, task: Callable[Concatenate[Worker, Family, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> list[T]:
         """Run `task` for every family; the answers in the order of `families`."""
-        answers = {f: answer for part in self.call(_each_family, task, args, kwargs) for f, answer in part.items()}
-        return [answers[f] for f in range(len(answers))]
+        return _in_order(self.call(_each_family, task, args, kwargs))
 
     def by_scenario(self, by_family: Sequence[T]) -> list[T]:
         found = {s: value for family, value in zip(self.families, by_family, strict=True) for s in family}
@@ -188,6 +192,11 @@ class Team:
                 self.comm.isend(None, rank, _INTERRUPT_TAG).Free()
 
 
+def _in_order(by_rank: Iterable[dict[int, T]]) -> list[T]:
+    answers = {k: answer for part in by_rank for k, answer in part.items()}
+    return [answers[k] for k in sorted(answers)]
+
+
 def first_ranks(comm: Any, count: int) -> Any:
     """A communicator of the first `count` ranks, or None on the others: mpi-sppy refuses idle ranks."""
     if comm.Get_size() <= count:
@@ -198,7 +207,7 @@ def first_ranks(comm: Any, count: int) -> Any:
 
 def _load(team: Team, problem: Problem, families: list[list[int]], tracks_supply: bool) -> set[int]:
     """Families come hardest first, so dealing in turn balances the ranks. Returns the scenarios that this one needs."""
-    worker = team.worker = team.worker or Worker(problem, team.clock, team.comm)
+    worker = team.worker = team.worker if team.worker and not team.rank else Worker(problem, team.clock, team.comm)
     worker.structure.tracks_supply = tracks_supply
     worker.own = [s for family in families for s in family][team.rank :: team.size]
     if (comm := first_ranks(team.comm, len(families))) is not None:
@@ -217,9 +226,11 @@ def _on_worker(team: Team, task: Callable[..., T], args: tuple[Any, ...], kwargs
     return task(team.worker, *args, **kwargs)
 
 
-def _each_own(worker: Worker, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int, T]:
+def _each_own(
+    worker: Worker, scenarios: range, task: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> dict[int, T]:
     answers = {}
-    for s in worker.own:
+    for s in filter(scenarios.__contains__, worker.own):
         with worker.on(s):
             answers[s] = task(worker, s, *args, **kwargs)
     return answers

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,9 @@ from dgda.model.cones import EXACT, FAIR, ROUGH, Precision
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.model.program import Program, Start
+from dgda.operate.check import check_day
 from dgda.operate.dispatch import Dispatcher
-from dgda.operate.record import DayRecord, record_day
+from dgda.operate.record import DayRecord, profile_day, record_day
 from dgda.operate.schedule import Hour, operate_day
 from dgda.problem import Problem
 from dgda.solve.clock import Clock
@@ -137,12 +138,27 @@ class Worker:
         return list(map(Cut, (costs - slopes @ built).tolist(), slopes))
 
     def estimate(self, family: Family, plan: Plan) -> float:
-        """A quick running cost of the mean day with radial switching, whose states are kept for `hold_switches`."""
+        return sum(hour.point.cost for hour in self.sketch(family, plan))
+
+    def sketch(self, family: Family, plan: Plan) -> list[Hour]:
+        """The mean day in a few periods with radial switching, whose states are kept for `hold_switches`."""
         conditions, day = self._scenario(*family)
         periods = day.sketch()
         hours = operate_day(Dispatcher(self._dispatch, conditions, plan, FAIR, self.clock.check), periods)
         self._switches[plan, family[0]] = [hours[period.hours[0]].point.closed for period in periods]
-        return sum(hour.point.cost for hour in hours)
+        return hours
+
+    def sketch_like(self, family: Family, of_plan: Plan, plan: Plan) -> list[Hour]:
+        """With the switch states found for `of_plan`, as long as they keep the same buses live."""
+        if (of_plan, family[0]) not in self._switches:
+            self.sketch(family, of_plan)
+        (conditions, day), hours = self._scenario(*family), []
+        theirs, ours = (Dispatcher(self._dispatch, conditions, p, FAIR, self.clock.check) for p in (of_plan, plan))
+        for period, closed in zip(day.sketch(), self._switches[of_plan, family[0]], strict=True):
+            if (theirs.live(closed) != ours.live(closed)).any() or not (point := ours.point(closed, period)):
+                return self.sketch(family, plan)
+            hours += [Hour(period, point)] * len(period.hours)
+        return hours
 
     def hold_switches(self, family: Family, of_plan: Plan, plan: Plan) -> Cut | None:
         """Cost and slopes of `plan` with the switch states found for `of_plan`. A guide, not a bound."""
@@ -177,7 +193,12 @@ class Worker:
         return operate_day(Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check), day.distinct(), hints)
 
     def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
-        return record_day(self.problem, self.operate(s, plan, hints.get(s, ())), details)
+        problem, hours = self.problem, self.operate(s, plan, hints.get(s, ()))
+        return replace(
+            record_day(problem, hours, details),
+            profile=profile_day(problem, hours, self.conditions(s).sources_up),
+            check=check_day(problem, problem.scenarios[s], plan, hours),
+        )
 
     def _cut(
         self, purpose: str, s: int, periods: Sequence[Period], data: Sequence[Data], built: Floats, precision: Precision

@@ -123,9 +123,15 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
         draft.values.pop("network.v_max_pu", None)
         study = draft.validate()
     if study.uncertainty.set is not None:
-        unused = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
-        if unused:
+        # Nothing says that a given set comes from the study's distribution, unless fresh samples are asked for.
+        if not draft.values.get("validation.replications"):
+            draft.values.setdefault("validation.samples", 0)
+        study = draft.validate()
+        changed = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
+        if unused := [key for key in changed if key in ("samples", "keep", "weights") or not study.validation.samples]:
             log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
+    if study.validation.replications and not study.validation.samples:
+        draft.reject("validation.replications", "needs fresh scenarios", "Raise validation.samples above 0.")
     return study
 
 

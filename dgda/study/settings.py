@@ -51,6 +51,12 @@ def _only(available: object) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _not_one(count: int) -> int:
+    if count == 1:
+        raise ValueError("An interval needs 2 or more; give 0 for none")
+    return count
+
+
 # The upper limits are far above real use and below what HiGHS takes for infinity.
 Money = Annotated[float, Field(ge=0, le=1e15)]
 Price = Annotated[float, Field(ge=-1e7, le=1e7)]
@@ -148,6 +154,14 @@ class Solve(Section):
 
 class Validation(Section):
     samples: int = Field(default=1000, ge=0)
+    replications: Annotated[int, Field(ge=0, le=1000), AfterValidator(_not_one)] = 0
+    replication_samples: int = Field(default=100, ge=1, le=1_000_000)
+
+
+class ReportSettings(Section):
+    html: bool = True
+    figures: list[Literal["svg", "pdf", "png"]] = ["svg", "pdf"]
+    explain: Literal["auto", "exact", "none"] = "auto"
 
 
 class Study(Section):
@@ -164,3 +178,4 @@ class Study(Section):
     risk: Risk = Risk()
     solve: Solve = Solve()
     validation: Validation = Validation()
+    report: ReportSettings = ReportSettings()

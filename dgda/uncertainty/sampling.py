@@ -14,7 +14,8 @@ from dgda.study.settings import HOURS, Uncertainty
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
 from dgda.uncertainty.strata import Slot, Strata
 
-PLANNING = 0  # the purpose of a stream; a sample that checks a plan takes another number
+# The purpose of a stream. Batches and replications count on from theirs.
+PLANNING, VALIDATION, REPLICATIONS = 0, 1, 1000
 _DECIMALS = 6  # short enough to read in a saved set, which then reloads exactly
 
 

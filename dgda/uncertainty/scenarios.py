@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,3 +48,9 @@ class Scenario:
         up = np.ones(count, dtype=bool)
         up[[place for failed, place in self.outages if failed == kind]] = False
         return up
+
+
+def fault_name(outages: Iterable[tuple[str, int]], feeder: Feeder) -> str:
+    """Empty for the healthy day."""
+    names = (feeder.line_ids[at] if kind == "line" else f"{kind} {feeder.bus_ids[at]}" for kind, at in sorted(outages))
+    return " + ".join(names)

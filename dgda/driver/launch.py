@@ -33,7 +33,7 @@ def run_request(request: Request, ranks: int | None) -> Result:
 
 def run_here(request: Request, ranks: int | None, clock: Clock) -> Result:
     with on_signals(clock.interrupt):  # before the slow imports, so that an early signal kills no rank
-        from dgda.solve.job import take_part
+        from dgda.driver.job import take_part
 
         return take_part(request, ranks, clock)
 
@@ -70,7 +70,7 @@ def _spawn(request: Request, ranks: int) -> Result:
             sys.executable,
             "-P",
             "-m",
-            "dgda.solve.rank",
+            "dgda.driver.rank",
             str(mailbox),
             str(level),
         ]

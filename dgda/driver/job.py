@@ -7,24 +7,27 @@ import logging
 import sys
 import time
 
+from dgda.assess.checks import assess, time_for_checks
+from dgda.assess.profiles import profiles
 from dgda.candidates import Plan
+from dgda.driver.prepare import Job, prepare
 from dgda.errors import portable, refuse, returned
 from dgda.launcher import launched_ranks
-from dgda.report.folder import CHECKPOINT
-from dgda.report.summary import progress_line
+from dgda.output.stored import CHECKPOINT
+from dgda.output.summary import progress_line
 from dgda.request import Request
 from dgda.result import Result, Status, Step
 from dgda.solve import checkpoint, sppy
 from dgda.solve.benders import solve_benders
 from dgda.solve.clock import Clock, Stop
 from dgda.solve.ladder import solve_by_hedging
-from dgda.solve.prepare import Job, prepare
 from dgda.solve.run import Run
 from dgda.solve.team import Team
 from dgda.solve.worker import Worker
 
 _METHODS = {"benders": solve_benders, "ph": solve_by_hedging, "ef": solve_by_hedging}
 _PLAN_PER_NOTHING = 4.0  # how much longer a plan takes to cost than building nothing, until a search knows better
+_REPORT_S = 2.0  # taken from the grace after a time limit
 _CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
@@ -55,6 +58,8 @@ def _execute(job: Job, team: Team) -> Result:
     problem, folder, clock = job.problem, job.folder, team.clock
     method = problem.study.solve.method if job.plan is None else "evaluate"
     clock.start(time.time() - job.request.started, problem.study.solve.time_limit_s)
+    if problem.study.report.html:
+        clock.grace_s -= _REPORT_S
     with folder.open():
         folder.say(f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}")
         team.load(problem)
@@ -64,8 +69,20 @@ def _execute(job: Job, team: Team) -> Result:
         run = Run(problem, team, job.progress, job.request.details, keeper.on_step)
         with sppy.quiet():
             status = _find(run) if job.plan is None else _evaluate(run, job.plan)
-        keeper.due_at = 0
-        run.step(status)
+            keeper.due_at = 0
+            run.step(status)
+            measures = job.progress.milestones | _measures(run) | {"solve_s": clock.seconds}
+            best = run.best
+            found = assess(run, job.plan is None, lambda text: folder.say(_timed(clock, text), progress=True))
+        if clock.interrupted and not found.is_whole and job.plan is None:
+            status = "interrupted"  # so that a batch job is requeued
+        elif status in ("stalled", "iteration_limit") and run.closed:
+            status = "gap_reached"
+        if run.best is not best:
+            keeper.due_at = 0
+            run.step(status)
+        for warning in found.warnings:
+            folder.say(warning, logging.WARNING)
         result = Result(
             status=status,
             method=method,
@@ -76,11 +93,23 @@ def _execute(job: Job, team: Team) -> Result:
             nothing_built=run.nothing_built,
             lower_bound=run.lower_bound,
             history=tuple(job.progress.history),
-            measures=job.progress.milestones | _measures(run),
+            measures=measures | {"peak_memory_mb": max(team.call(_peak_memory_mb))},
             folder=folder.path,
+            validation=found.validation,
+            ac_check=found.ac_check,
+            explanation=found.explanation,
+            warnings=(
+                *(note.removeprefix("warning: ") for note in folder.notes if note.startswith("warning: ")),
+                *found.warnings,
+            ),
         )
-        folder.write(problem, result, run.best.days if run.best and job.request.details else None)
+        tables = profiles(problem, run.best, run.nothing, found.fresh) if run.best else None
+        folder.write(problem, result, run.best.days if run.best and job.request.details else None, tables)
     return result
+
+
+def _timed(clock: Clock, text: str) -> str:
+    return f"{clock.seconds:7.1f} s  {text}"
 
 
 class _Keeper:
@@ -113,8 +142,10 @@ def _find(run: Run) -> Status:
             run.cost(run.progress.best, run.progress.hints)
         began = run.clock.seconds
         run.cost(())
-        run.clock.reserve(_PLAN_PER_NOTHING * (run.clock.seconds - began))
-        status = _METHODS[run.settings.method](run)
+        costing_s = run.clock.seconds - began
+        with run.clock.keeping_back(time_for_checks(run, costing_s)):
+            run.clock.reserve(_PLAN_PER_NOTHING * costing_s)
+            status = _METHODS[run.settings.method](run)
     except Stop:
         status = _stopped(run)
     if run.best and run.progress.pending is not None:
@@ -147,7 +178,6 @@ def _measures(run: Run) -> dict[str, float]:
     team = run.team
     return {
         "iterations": run.progress.iterations,
-        "peak_memory_mb": max(team.call(_peak_memory_mb)),
         "parallel_s": team.parallel_s,
         "busiest_rank_s": max(team.busy_s),
         "idlest_rank_s": min(team.busy_s),

@@ -13,19 +13,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from dgda.errors import SolveError, refuse
-from dgda.files import check_writable, flush_to_disk, locked, new_run_folder
+from dgda.errors import SolveError, describe, refuse
+from dgda.files import check_writable, locked, move_into, new_run_folder
 from dgda.operate.record import DayRecord
+from dgda.output.stored import CHECKPOINT, FORMAT_VERSION, LOG, PROFILES, REPORT_FILES, RESULT, StoredRun
+from dgda.output.summary import summary, what_to_build
 from dgda.problem import Problem, write_inputs
-from dgda.report.summary import summary, what_to_build
 from dgda.result import Outcome, Result
 from dgda.tables import write_table
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-LOG, RESULT, CHECKPOINT = "run.log", "result.json", "checkpoint.npz"
 _DETAILS = ("hour_results.csv", "bus_results.csv", "line_results.csv")
 _PACKAGES = ("dgda", "pyomo", "mpi-sppy", "highspy", "mpi4py", "numpy")
 
@@ -76,7 +76,7 @@ class RunFolder:
                 raise
 
     def say(self, text: str, level: int = logging.INFO, progress: bool = False) -> None:
-        self._append(text)
+        self._append("warning: " * (level == logging.WARNING) + text)
         log.log(level, "%s", text, extra={"progress": progress})
 
     def _append(self, text: str) -> None:
@@ -84,7 +84,9 @@ class RunFolder:
         with contextlib.suppress(OSError), (self.path / LOG).open("a", encoding="utf-8") as file:
             file.write(text + "\n")
 
-    def write(self, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
+    def write(
+        self, problem: Problem, result: Result, days: Sequence[DayRecord] | None, profiles: dict[str, Any] | None
+    ) -> None:
         """Every file is complete on disk before any takes its place, and result.json comes last."""
         self._append(summary(result))
         if result.best is None and (self.path / RESULT).exists():
@@ -92,23 +94,35 @@ class RunFolder:
         try:
             with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as name:
                 staging = Path(name)
-                _write_files(staging, problem, result, days)
-                files = sorted((p for p in staging.rglob("*") if p.is_file()), key=lambda p: p.name == RESULT)
-                for file in files:
-                    flush_to_disk(file)
-                (self.path / "network").mkdir(exist_ok=True)
-                stale = [*_DETAILS] * (days is None) + [CHECKPOINT] * (result.method == "evaluate")
-                for old in stale:
-                    (self.path / old).unlink(missing_ok=True)
-                for file in files:
-                    file.replace(self.path / file.relative_to(staging))
+                _write_files(staging, problem, result, days, profiles)
+                self._add_report(staging, problem)
+                stale = [*_DETAILS, *REPORT_FILES, *[CHECKPOINT] * (result.method == "evaluate")]
+                move_into(staging, self.path, stale, last=RESULT)
         except OSError as error:
             found = "\n".join(what_to_build(result.best)) if result.best else "No plan was found"
             raise SolveError(f"the results could not be written to {self.path} ({error.strerror}).\n{found}") from error
 
+    def _add_report(self, staging: Path, problem: Problem) -> None:
+        if not problem.study.report.html:
+            return
+        try:
+            from dgda.output.page import write_report  # matplotlib is slow to import
 
-def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[DayRecord] | None) -> None:
+            write_report(StoredRun.read(staging, problem.study, problem.feeder), staging)
+        except OSError:
+            raise
+        except Exception as error:  # the answer matters more than its picture
+            log.debug("The report failed", exc_info=True)
+            self.say(f"No report could be drawn: {describe(error)}", logging.WARNING)
+
+
+def _write_files(
+    folder: Path, problem: Problem, result: Result, days: Sequence[DayRecord] | None, profiles: dict[str, Any] | None
+) -> None:
     write_inputs(problem, folder)
+    (folder / PROFILES).write_text(
+        json.dumps({"format_version": FORMAT_VERSION, **(profiles or {})}, allow_nan=False), encoding="utf-8"
+    )
     if result.plan is not None:
         rows = {(row.kind, row.location): row for row in problem.candidates.rows}
         built = [(device, rows[device.kind, device.location]) for device in result.plan]
@@ -119,7 +133,7 @@ def _write_files(folder: Path, problem: Problem, result: Result, days: Sequence[
             [(d.kind, d.location, d.year, round(row.size_pu * kva, 6) or None, row.cost) for d, row in built],
         )
     if days is not None:
-        from dgda.report.details import write_details  # pandas is slow to import
+        from dgda.output.details import write_details  # pandas is slow to import
 
         write_details(folder, problem, days, _DETAILS)
     (folder / RESULT).write_text(
@@ -140,8 +154,8 @@ def _as_json(problem: Problem, result: Result) -> dict[str, object]:
         **_outcome_json(result.best),
         "lower_bound": result.lower_bound,
         "gap": result.gap,
-        "validation": None,
-        "ac_check": None,
+        **{key: (part := getattr(result, key)) and asdict(part) for key in ("validation", "ac_check", "explanation")},
+        "warnings": result.warnings,
         "nothing_built": result.nothing_built and _outcome_json(result.nothing_built),
         "reduction": problem.reduction and asdict(problem.reduction),
         "measures": dict(result.measures),

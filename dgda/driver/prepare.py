@@ -11,8 +11,9 @@ from pathlib import Path
 
 from dgda.candidates import Plan, read_plan
 from dgda.errors import InputIssue, collecting, raise_if_any
+from dgda.output.folder import RunFolder
+from dgda.output.stored import CHECKPOINT
 from dgda.problem import Problem, read_problem
-from dgda.report.folder import CHECKPOINT, RunFolder
 from dgda.request import Request
 from dgda.solve import checkpoint
 from dgda.solve.cuts import Cuts
@@ -20,7 +21,7 @@ from dgda.solve.ladder import forms_of, groups_of
 from dgda.solve.progress import Progress
 from dgda.solve.sizing import Host, Sizing
 from dgda.solve.solver import SOLVERS
-from dgda.study.settings import Solve
+from dgda.study.settings import Solve, Validation
 
 log = logging.getLogger(__name__)
 
@@ -90,8 +91,8 @@ def _warn_of_idle_keys(problem: Problem) -> None:
             if getattr(settings, key) != getattr(Solve(), key):
                 log.warning("solve.%s does nothing here: it belongs to the methods ph and ef.", key)
     validation = problem.study.validation
-    if validation.samples and validation.model_fields_set:
-        log.warning("validation.samples does nothing yet: this version does not check plans on fresh scenarios.")
+    if not validation.replications and validation.replication_samples != Validation().replication_samples:
+        log.warning("validation.replication_samples does nothing while validation.replications is 0.")
 
 
 @contextmanager

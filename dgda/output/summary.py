@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import groupby
 
 from dgda.result import Outcome, Result, Step, relative_gap
 
-_ENDINGS = {
+ENDINGS = {
     "gap_reached": "The gap target was reached.",
     "stalled": "The gap no longer closes; the bound is the best that this method can prove.",
     "time_limit": "The time limit was reached.",
@@ -16,7 +16,7 @@ _ENDINGS = {
     "evaluated": "The plan was costed as given.",
     "infeasible": "No plan meets the study's limits.",
 }
-_ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
+ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
     ("Investment, $/day", ",.2f", lambda o: o.cost_per_day.investment),
     ("Operation, $/day", ",.2f", lambda o: o.cost_per_day.operation),
     ("Loss, $/day", ",.2f", lambda o: o.cost_per_day.loss),
@@ -28,32 +28,57 @@ _ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
 ]
 
 
-def _shown(value: float | None, style: str) -> str:
+def shown(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
 
 
 def progress_line(step: Step) -> str:
-    bound, cost = _shown(step.lower_bound, ",.2f"), _shown(step.cost, ",.2f")
-    gap = _shown(relative_gap(step.cost, step.lower_bound), ".2%")
+    bound, cost = shown(step.lower_bound, ",.2f"), shown(step.cost, ",.2f")
+    gap = shown(relative_gap(step.cost, step.lower_bound), ".2%")
     return f"{step.seconds:7.1f} s  {step.stage:<15} bound {bound:>10}  best cost {cost:>10}  gap {gap:>7}"
+
+
+def counted(count: int, kind: str) -> str:
+    return f"{count} {kind}{'s' * (count != 1)}"
 
 
 def what_to_build(outcome: Outcome) -> list[str]:
     lines = []
     for kind, devices in groupby(outcome.plan, lambda device: device.kind):
         places = [device.location for device in devices]
-        lines.append(f"  {len(places)} {kind}{'s' if len(places) > 1 else ''}: {', '.join(places)}")
+        lines.append(f"  {counted(len(places), kind)}: {', '.join(places)}")
     return ["Build", *lines] if lines else ["Build nothing"]
+
+
+def dollars(value: float, digits: int = 2) -> str:
+    return f"{'-' * (round(value, digits) < 0)}${abs(value):,.{digits}f}"
+
+
+def _checks(result: Result) -> Iterator[str]:
+    def estimate(mean: float, ends: tuple[float, float]) -> str:
+        return f"{dollars(mean)} a day (95%: {dollars(ends[0])} to {dollars(ends[1])})"
+
+    if fresh := result.validation:
+        yield f"On {fresh.samples:,} fresh scenarios it costs {estimate(fresh.mean, fresh.ci95)}" + (
+            f"\nand saves {estimate(fresh.saving, fresh.saving_ci95)}." if result.plan else "."
+        )
+        if fresh.true_gap:
+            yield f"With 95% confidence no plan is truly cheaper by more than {dollars(fresh.true_gap.ci95[1])} a day."
+    if check := result.ac_check:
+        yield (
+            f"AC check: {check.violations:,} broken limit(s), voltage error {check.max_voltage_error_pu:.0e} pu, "
+            f"loss error {check.loss_error:.3%}."
+        )
 
 
 def summary(result: Result) -> str:
     best, nothing = result.best, result.nothing_built
     if best is None:
-        return f"No plan was costed in time. {_ENDINGS[result.status]}"
+        return f"No plan was costed in time. {ENDINGS[result.status]}"
     lines = [*what_to_build(best), "", f"{'':<26}{'This plan':>14}{'Nothing built':>15}"]
-    for label, style, value in _ROWS:
+    for label, style, value in ROWS:
         lines.append(
-            f"{label:<26}{format(value(best), style):>14}{_shown(value(nothing) if nothing else None, style):>15}"
+            f"{label:<26}{format(value(best), style):>14}{shown(value(nothing) if nothing else None, style):>15}"
         )
     lines.append("")
     if nothing and best.plan:
@@ -62,15 +87,16 @@ def summary(result: Result) -> str:
             f"The plan {'saves' if saving >= 0 else 'loses'} ${abs(saving):,.2f} a day against building nothing."
         )
     if result.lower_bound is not None:
-        lines.append(f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {_shown(result.gap, '.2%')}.")
+        lines.append(f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {shown(result.gap, '.2%')}.")
     elif result.method != "evaluate":
         lines.append("No lower bound was proven.")
     return "\n".join(
         [
             *lines,
-            _ENDINGS[result.status],
-            f"These figures hold for the study's {result.scenarios} scenario(s). Method {result.method}, "
-            f"{result.ranks} rank(s), {result.seconds:.1f} s.",
-            f"Results are in {result.folder}",
+            ENDINGS[result.status],
+            f"These figures hold for the study's {result.scenarios} scenario(s).",
+            *_checks(result),
+            f"Method {result.method}, {result.ranks} rank(s), {result.seconds:.1f} s.",
+            f"Results are in {result.folder}" + "; open report.html" * (result.folder / "report.html").exists(),
         ]
     )

@@ -10,13 +10,13 @@ import sys
 import threading
 from pathlib import Path
 
+from dgda.driver.launch import LOG_MARK, run_here
 from dgda.errors import portable
 from dgda.files import replacing
 from dgda.launcher import launched_rank
 from dgda.request import Request
 from dgda.result import Result
 from dgda.solve.clock import Clock
-from dgda.solve.launch import LOG_MARK, run_here
 
 
 class _ToParent(logging.Handler):

@@ -1,0 +1,112 @@
+"""All that follows the search for a plan, in the time that is left."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dgda.assess.explain import explain
+from dgda.assess.fresh import FreshCosts, cost_afresh, flattery
+from dgda.assess.replications import true_gap
+from dgda.result import AcCheck, Explanation, Validation
+from dgda.solve.clock import Stop
+from dgda.solve.run import Costing, Run
+
+log = logging.getLogger(__name__)
+
+_SHARE_OF_LIMIT = 0.25  # at most
+_DAYS_PER_SAMPLE = 2.0  # a fresh scenario is costed twice
+_PLANS_EXPLAINED = 10
+_EXPLAINING_SHARE = 0.5  # of the time left, if fresh scenarios are to follow
+_MOST_NAMED = 20
+
+
+@dataclass
+class Findings:
+    ac_check: AcCheck | None = None
+    explanation: Explanation | None = None
+    validation: Validation | None = None
+    fresh: FreshCosts | None = None
+    warnings: list[str] = field(default_factory=list)
+    is_whole: bool = True
+
+
+def time_for_checks(run: Run, costing_s: float) -> float:
+    """What to keep back from a time limit, given how long one costing took."""
+    study, limit_s = run.problem.study, run.settings.time_limit_s or 0
+    costings = _DAYS_PER_SAMPLE * study.validation.samples / len(run.problem.scenarios)
+    needed_s = costing_s * (costings + _PLANS_EXPLAINED * (study.report.explain != "none"))
+    return limit_s / 2 if study.validation.replications else min(needed_s, _SHARE_OF_LIMIT * limit_s)
+
+
+def assess(run: Run, may_improve: bool, say: Callable[[str], None]) -> Findings:
+    """Leaves the team with other scenarios than the run's."""
+    found, settings, clock = Findings(), run.problem.study.validation, run.clock
+    if run.best is None:
+        return found
+    clock.reserve(0)
+    later_s = clock.left_s() * (1 - _EXPLAINING_SHARE) if settings.samples else 0
+    try:
+        with clock.keeping_back(later_s):
+            found.explanation = explain(run, may_improve)
+    except Stop:
+        _cut_short(found, run, "The plan was not explained")
+    found.ac_check = ac_check(run, run.best)
+    if found.ac_check.violations:
+        first = found.ac_check.first_violations[0]
+        found.warnings.append(f"The AC check found {found.ac_check.violations:,} broken limit(s), first in {first}.")
+    if settings.samples:
+        _validate(found, run, run.best, say)
+    return found
+
+
+def _validate(found: Findings, run: Run, best: Costing, say: Callable[[str], None]) -> None:
+    study, pair = run.problem.study, None
+    with contextlib.suppress(Stop):
+        run.clock.check()
+        pair = cost_afresh(run.team, run.problem, best.plan, say)
+    if pair is None and run.clock.left_s() > 0:
+        found.warnings.append("Too few fresh scenarios were operated to give an interval. Raise validation.samples.")
+    elif pair is None:
+        _cut_short(found, run, "The plan was not checked on fresh scenarios")
+    if pair is None:
+        return
+    validation, found.fresh = pair
+    if validation.samples + validation.inoperable < study.validation.samples:
+        _cut_short(found, run, f"Only {validation.samples:,} fresh scenarios were costed")
+    if validation.inoperable:
+        found.warnings.append(f"{validation.inoperable:,} fresh scenario(s) could not be operated, and are left out.")
+    if warning := flattery(study, validation, best.outcome, run.nothing_built):
+        found.warnings.append(warning)
+        validation = replace(validation, flattered=True)
+    if study.validation.replications:
+        validation = replace(validation, true_gap=(gap := true_gap(run.team, run.problem, best.plan, say)))
+        if (done := gap.replications if gap else 0) < study.validation.replications:
+            _cut_short(found, run, f"Only {done} replications were solved")
+    found.validation = validation
+
+
+def _cut_short(found: Findings, run: Run, what: str) -> None:
+    found.is_whole = False
+    why = "the run was interrupted. Add --resume to finish it" if run.clock.interrupted else ""
+    found.warnings.append(f"{what}, as {why or 'time ran out. Raise solve.time_limit_s'}.")
+
+
+def ac_check(run: Run, costing: Costing) -> AcCheck:
+    checks = [day.check for day in costing.days if day.check]
+    names = [scenario.name for scenario in run.problem.scenarios]
+    violations = [
+        f"scenario {name}, {each}" for name, day in zip(names, checks, strict=True) for each in day.violations
+    ]
+    error, loss = run.problem.probabilities @ np.array([(day.loss_error_pu, day.loss_pu) for day in checks])
+    return AcCheck(
+        max_voltage_error_pu=max(day.voltage_error_pu for day in checks),
+        loss_error=float(error / max(loss, 1e-6)),
+        violations=len(violations),
+        repaired_hours=sum(day.repaired for day in checks),
+        first_violations=tuple(violations[:_MOST_NAMED]),
+    )

@@ -1,0 +1,166 @@
+"""Why this plan: what each device is worth, what else was near, and which budgets bind."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.candidates import KINDS, Plan
+from dgda.operate.record import record_day
+from dgda.result import Alternative, Budget, Explanation, Worth
+from dgda.solve.relaxation import Relaxation
+from dgda.solve.run import Run
+from dgda.solve.worker import Family, Worker
+from dgda.uncertainty.scenarios import fault_name
+
+_QUICK = 100_000  # buses times scenarios times plans, up to which they are costed in full
+_DEVICE_WORK = 10  # how much longer a day takes with devices
+_LINES_TRIED = 3
+_MOST_ROUNDS = 3
+_LEAST_GAIN = 1e-4  # as a share of the cost
+_GAP_SHARE = 0.25  # of the gap asked, which a gain must reach if it is only estimated
+_LEAST_SHED = 1e-3  # as a share of the load that a scenario sheds without the device
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """By scenario."""
+
+    running: Floats
+    shed_mwh: Floats
+
+
+def explain(run: Run, may_improve: bool) -> Explanation | None:
+    """With `may_improve`, a neighbour that proves cheaper becomes the plan, and is explained in its turn."""
+    assert run.best
+    problem, wish = run.problem, run.problem.study.report.explain
+    has_devices = not problem.candidates.is_line[list(run.best.plan)].all()
+    work = len(problem.feeder.bus_ids) * len(problem.scenarios) * (len(run.best.plan) + 5)
+    exact = wish == "exact" or work * (_DEVICE_WORK if has_devices else 1) <= _QUICK
+    if wish == "none" or not (exact or may_improve):
+        return None
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        explainer = _Explainer(run, exact)
+        best, extra = run.best, explainer.neighbours()
+        least = abs(best.total) * max(_LEAST_GAIN, 0 if exact else _GAP_SHARE * run.settings.gap)
+        better = [plan for plan in extra if extra[plan] < -least and problem.candidates.affordable(plan)]
+        if may_improve and rounds_left and better:
+            run.cost(min(better, key=extra.__getitem__))
+        if run.best is best:
+            break
+    return explainer.explanation(extra)
+
+
+def _in_full(worker: Worker, s: int, plan: Plan) -> tuple[float, float]:
+    day = record_day(worker.problem, worker.operate(s, plan), False)
+    return day.cost, day.shed_mwh
+
+
+def _sketched(worker: Worker, family: Family, plan: Plan, beside: Plan) -> tuple[float, float]:
+    """Plans that only lack a generator or a bank are many, and searching their switches anew gains little."""
+    lacks_device = (
+        set(plan) < set(beside) and not worker.problem.candidates.is_line[list(set(beside) - set(plan))].any()
+    )
+    hours = worker.sketch_like(family, beside, plan) if lacks_device else worker.sketch(family, plan)
+    day = record_day(worker.problem, hours, False)
+    return day.cost, day.shed_mwh
+
+
+class _Explainer:
+    def __init__(self, run: Run, exact: bool) -> None:
+        self.run, self.exact, self.candidates = run, exact, run.problem.candidates
+        self._trials: dict[Plan, _Trial] = {}
+
+    @property
+    def plan(self) -> Plan:
+        assert self.run.best
+        return self.run.best.plan
+
+    def _trial(self, plan: Plan) -> _Trial:
+        run, team = self.run, self.run.team
+        if plan not in self._trials:
+            if not self.exact:
+                figures = team.by_scenario(team.each_family(_sketched, plan, self.plan))
+            elif known := next((each for each in (run.best, run.nothing) if each and each.plan == plan), None):
+                figures = [(day.cost, day.shed_mwh) for day in known.days]
+            else:
+                figures = team.each(_in_full, plan)
+            self._trials[plan] = _Trial(*np.array(figures).T)
+        return self._trials[plan]
+
+    def _total(self, plan: Plan) -> float:
+        return self.candidates.investment_per_day(plan) + float(
+            self.run.problem.probabilities @ self._trial(plan).running
+        )
+
+    def _changed(self, *toggled: int) -> Plan:
+        return tuple(sorted(set(self.plan) ^ set(toggled)))
+
+    def neighbours(self) -> dict[Plan, float]:
+        """What each costs beyond the plan."""
+        plans = [self.plan, *map(self._changed, self.plan), *self._alternatives()]
+        return {plan: self._total(plan) - self._total(self.plan) for plan in plans}
+
+    def _alternatives(self) -> Iterator[Plan]:
+        """For each kind, what the cuts favour: one more whatever the budget, and one in place of another."""
+        candidates, cuts = self.candidates, self.run.progress.cuts
+        if len(candidates) > len(self.plan) and not len(cuts.intercepts):
+            Relaxation(self.run).cut_at(self.plan)
+
+        def promise(plan: Plan) -> float:
+            return cuts.cost_at(candidates.vector(plan))
+
+        for kind in KINDS:
+            rows = [c for c, row in enumerate(candidates.rows) if row.kind == kind]
+            unbuilt = sorted((c for c in rows if c not in self.plan), key=lambda c: promise(self._changed(c)))
+            yield from (self._changed(c) for c in unbuilt[: _LINES_TRIED if candidates.is_line[rows].any() else 1])
+            swaps = (self._changed(old, new) for old in rows if old in self.plan for new in unbuilt)
+            yield from sorted(filter(candidates.affordable, swaps), key=promise)[:1]
+
+    def explanation(self, extra: dict[Plan, float]) -> Explanation:
+        candidates, plan, total = self.candidates, self.plan, self.run.best_total
+        alternatives = tuple(
+            Alternative(
+                candidates.describe(tuple(c for c in other if c not in plan)),
+                candidates.describe(tuple(c for c in plan if c not in other)),
+                total + extra[other],
+                extra[other],
+                candidates.affordable(other),
+            )
+            for other in sorted(extra, key=extra.__getitem__)
+            if not set(other) <= set(plan)
+        )
+        devices = tuple(self._worth(c, extra[self._changed(c)]) for c in plan)
+        return Explanation(self.exact, devices, alternatives, tuple(self._budgets(alternatives)))
+
+    def _worth(self, c: int, saving: float) -> Worth:
+        problem, price = self.run.problem, self.candidates.rows[c].cost
+        without = self._trial(self._changed(c)).shed_mwh
+        spared = without - self._trial(self.plan).shed_mwh
+        by_fault: dict[str, float] = {}
+        for s in np.flatnonzero(spared > _LEAST_SHED * without + 1e-9).tolist():
+            if name := fault_name(problem.scenarios[s].outages, problem.feeder):
+                by_fault[name] = by_fault.get(name, 0) + problem.probabilities[s] * spared[s]
+        earned = saving + self.candidates.cost_per_day[c]
+        return Worth(
+            device=self.candidates.describe((c,))[0],
+            price=price,
+            cost_without_per_day=self.run.best_total + saving,
+            saving_per_day=saving,
+            payback_years=float(price / earned / 365) if earned > 1e-9 else None,
+            eens_spared_mwh_per_day=float(problem.probabilities @ spared),
+            faults=tuple(sorted(by_fault, key=lambda name: -by_fault[name])),
+        )
+
+    def _budgets(self, alternatives: tuple[Alternative, ...]) -> Iterator[Budget]:
+        candidates = self.candidates
+        for kind, budget, spending in zip(KINDS, candidates.budgets.tolist(), candidates.spending, strict=True):
+            if prices := [row.cost for row in candidates.offered if row.kind == kind]:
+                beyond = [a for a in alternatives if not a.within_budget and a.adds[0].kind == kind]
+                binds = any(alternative.extra_per_day < 0 for alternative in beyond)
+                untried = max(prices) > budget  # those are in no model
+                spent = float(spending[list(self.plan)].sum())
+                yield Budget(kind, budget, spent, True if binds else None if untried else False)

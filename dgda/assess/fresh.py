@@ -1,0 +1,154 @@
+"""The plan, and building nothing, on scenarios that the plan has not seen."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.assess.intervals import interval
+from dgda.candidates import Plan
+from dgda.errors import SolveError
+from dgda.network.feeder import Feeder
+from dgda.operate.record import record_day
+from dgda.output.summary import dollars
+from dgda.problem import Problem
+from dgda.result import Outcome, Validation
+from dgda.solve.clock import Stop
+from dgda.solve.team import Team
+from dgda.solve.worker import Worker
+from dgda.study.settings import Study, Uncertainty
+from dgda.uncertainty.sampling import VALIDATION, sample_scenarios, strata_of
+from dgda.uncertainty.scenarios import Scenario
+
+_BATCHES = 20
+_LEAST_BATCHES = 5
+_NEGLIGIBLE = 1e-3  # as a share of the cost
+
+
+@dataclass(frozen=True)
+class FreshSample:
+    """Equally likely scenarios, or independent stratified batches whose weights each sum to 1."""
+
+    scenarios: list[Scenario]
+    edges: list[int]  # of the batches
+    stratified: bool
+
+
+@dataclass(frozen=True)
+class FreshCosts:
+    """By scenario. The second axis is the plan and then building nothing."""
+
+    weight: Floats
+    cost: Floats
+    shed_mwh: Floats
+
+
+def drawn(settings: Uncertainty, feeder: Feeder, samples: int, purpose: int, stratified: bool) -> list[Scenario]:
+    """With true weights, whatever the planning set used."""
+    keys = {"samples": samples, "weights": "equal", "sampling": "stratified" if stratified else "monte_carlo"}
+    return sample_scenarios(settings.model_copy(update=keys), feeder, purpose)
+
+
+def can_stratify(settings: Uncertainty, feeder: Feeder, samples: int) -> bool:
+    """With under two samples a stratum, too few are left for the healthy day and for multiple faults."""
+    return settings.sampling == "stratified" and samples >= 2 * len(strata_of(settings, feeder))
+
+
+def fresh_sample(study: Study, feeder: Feeder) -> FreshSample:
+    """One stratified sample cannot tell its own variance, so several are drawn."""
+    settings, samples = study.uncertainty, study.validation.samples
+    stratified = can_stratify(settings, feeder, samples // _LEAST_BATCHES)
+    count = min(_BATCHES, samples // (2 * len(strata_of(settings, feeder))) if stratified else samples)
+    edges = [samples * k // count for k in range(count + 1)]
+    if stratified:
+        batches = (
+            drawn(settings, feeder, size, VALIDATION + k, True) for k, size in enumerate(np.diff(edges).tolist())
+        )
+        scenarios = list(itertools.chain(*batches))
+    else:
+        scenarios = drawn(settings, feeder, samples, VALIDATION, False)
+    return FreshSample([replace(s, name=f"fresh{k + 1}") for k, s in enumerate(scenarios)], edges, stratified)
+
+
+def cost_afresh(
+    team: Team, problem: Problem, plan: Plan, say: Callable[[str], None]
+) -> tuple[Validation, FreshCosts] | None:
+    """On as many whole batches as time allows; None if those are too few."""
+    sample, parts = fresh_sample(problem.study, problem.feeder), []
+    total = sum(scenario.probability for scenario in sample.scenarios)
+    with contextlib.suppress(Stop):
+        scenarios = [replace(s, probability=s.probability / total) for s in sample.scenarios]
+        team.load(replace(problem, scenarios=scenarios))
+        for first, last in itertools.pairwise(sample.edges):
+            parts.append(team.some(range(first, last), _cost_beside_nothing, plan))
+            say(f"{last:,} of {len(scenarios):,} fresh scenarios")
+    figures = np.array([day for part in parts for day in part]).reshape(-1, 2, 2)
+    figures[:, 0, 0] += problem.candidates.investment_per_day(plan)
+    return summed_up(sample, figures[:, :, 0], figures[:, :, 1])
+
+
+def _cost_beside_nothing(worker: Worker, s: int, plan: Plan) -> list[tuple[float, float]]:
+    try:
+        days = {each: record_day(worker.problem, worker.operate(s, each), False) for each in dict.fromkeys([plan, ()])}
+    except SolveError:  # a plan in hand must not be lost to one odd sample
+        return [(np.nan, np.nan)] * 2
+    return [(days[each].cost, days[each].shed_mwh) for each in (plan, ())]
+
+
+def summed_up(sample: FreshSample, cost: Floats, shed_mwh: Floats) -> tuple[Validation, FreshCosts] | None:
+    count, operable = len(cost), np.isfinite(cost).all(axis=1)
+    weight = np.array([scenario.probability for scenario in sample.scenarios[:count]])[operable]
+    unit = np.searchsorted(sample.edges, np.arange(count), "right") if sample.stratified else np.arange(count)
+    units, unit = np.unique(unit[operable], return_inverse=True)
+    if len(units) < 2:
+        return None
+    cost, shed_mwh, weight = cost[operable], shed_mwh[operable], weight / np.bincount(unit, weight)[unit]
+    with_plan, without, shed = (
+        np.bincount(unit, weight * values).astype(float) for values in (*cost.T, shed_mwh[:, 0])
+    )
+    validation = Validation(
+        samples=len(cost),
+        mean=float(with_plan.mean()),
+        ci95=interval(with_plan),
+        nothing_built_mean=float(without.mean()),
+        nothing_built_ci95=interval(without),
+        saving=float((without - with_plan).mean()),
+        saving_ci95=interval(without - with_plan),
+        eens_mwh_per_day=float(shed.mean()),
+        sampling="stratified" if sample.stratified else "monte_carlo",
+        inoperable=int((~operable).sum()),
+    )
+    return validation, FreshCosts(weight / len(units), cost, shed_mwh)
+
+
+def flattery(study: Study, found: Validation, best: Outcome, nothing: Outcome | None) -> str | None:
+    """A warning if the planning set's cost or saving lies on the rosy side of the interval."""
+    cost, claims = best.cost_per_day.total, []
+    least = _NEGLIGIBLE * abs(found.mean)
+    if cost < found.ci95[0] - least:
+        claims.append(f"a cost of {dollars(cost)} a day, where fresh scenarios show {_between(found.ci95)}")
+    if nothing and (saving := nothing.cost_per_day.total - cost) > found.saving_ci95[1] + least:
+        claims.append(f"a saving of {dollars(saving)} a day, where fresh scenarios show {_between(found.saving_ci95)}")
+    if not claims:
+        return None
+    return f"The planning set flattered the plan: it showed {', and '.join(claims)}. {_remedy(study.uncertainty)}"
+
+
+def _between(ends: Sequence[float]) -> str:
+    return " to ".join(map(dollars, ends))
+
+
+def _remedy(settings: Uncertainty) -> str:
+    if settings.set is not None:
+        return "Add scenarios to uncertainty.set."
+    if settings.weights != "equal":
+        return 'Set uncertainty.weights = "equal".'
+    also = ', or set uncertainty.sampling = "stratified"' * (settings.sampling != "stratified")
+    if settings.keep < settings.samples:
+        return f"Raise uncertainty.keep above {settings.keep}."
+    return f"Raise uncertainty.samples and uncertainty.keep above {settings.samples}{also}."

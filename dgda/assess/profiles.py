@@ -1,0 +1,86 @@
+"""The plan beside building nothing, by bus, hour and fault: the tables behind a report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dgda.arrays import Bools, Floats
+from dgda.assess.fresh import FreshCosts
+from dgda.operate.record import Profile, peak_hour
+from dgda.problem import Problem
+from dgda.solve.run import Costing
+from dgda.study.settings import HOURS
+from dgda.uncertainty.scenarios import fault_name
+
+Columns = dict[str, list[Any]]
+
+
+def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: FreshCosts | None) -> dict[str, Any]:
+    """Columns of building nothing end in `_before`."""
+    weight = problem.probabilities
+    buses: Columns = {"bus": problem.feeder.bus_ids}
+    hours: Columns = {"hour": list(range(1, HOURS + 1))}
+    days: Columns = {"probability": (fresh.weight if fresh else weight).tolist()}
+    for k, (suffix, costing) in enumerate((("", best), ("_before", nothing))):
+        if fresh:
+            days[f"cost{suffix}"] = _cells(fresh.cost[:, k])
+        if costing is None:
+            continue
+        v, shed, bought = (
+            np.array([getattr(day.profile, name) for day in costing.days])
+            for name in ("peak_v_pu", "shed_mwh", "substation_mw")
+        )
+        live = weight @ np.isfinite(v)
+        buses[f"v_pu{suffix}"] = _cells(weight @ np.nan_to_num(v) / np.where(live > 0, live, np.nan))
+        buses[f"lowest_v_pu{suffix}"] = _cells(np.fmin.reduce(v))
+        buses[f"eens_mwh_per_day{suffix}"] = _cells(weight @ shed)
+        hours[f"substation_mw{suffix}"] = _cells(weight @ bought)
+        investment = costing.outcome.cost_per_day.investment
+        days.setdefault(f"cost{suffix}", [investment + day.cost for day in costing.days])
+    faults = sorted(_faults(problem, best, nothing), key=lambda row: (bool(row["fault"]), -row["eens_mwh_per_day"]))
+    return {
+        "peak_hour": peak_hour(problem) + 1,
+        "days_are_fresh": fresh is not None,
+        "buses": buses,
+        "hours": hours,
+        "days": days,
+        "faults": {key: [row[key] for row in faults] for key in faults[0]},
+    }
+
+
+def _cells(values: Floats) -> list[float | None]:
+    return [value if np.isfinite(value) else None for value in values.astype(float).round(9).tolist()]
+
+
+def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterator[dict[str, Any]]:
+    """The switching is that of the likeliest scenario with these outages, in the peak hour."""
+    feeder, weight = problem.feeder, problem.probabilities
+    alike: dict[object, list[int]] = {}
+    for s, scenario in enumerate(problem.scenarios):
+        alike.setdefault(frozenset(scenario.outages), []).append(s)
+
+    def named(ids: Sequence[str], chosen: Bools) -> list[str]:
+        return [ids[k] for k in np.flatnonzero(chosen).tolist()]
+
+    def eens(costing: Costing, members: list[int]) -> float:
+        return float(weight[members] @ [costing.days[s].shed_mwh for s in members])
+
+    for members in alike.values():
+        s = max(members, key=lambda s: weight[s])
+        scenario, profile = problem.scenarios[s], best.days[s].profile
+        assert isinstance(profile, Profile)
+        normal, dark = feeder.normally_closed & scenario.lines_up(feeder), np.isnan(profile.peak_v_pu)
+        yield {
+            "fault": fault_name(scenario.outages, feeder),
+            "scenario": scenario.name,
+            "probability": float(weight[members].sum()),
+            "opens": named(feeder.line_ids, normal & ~profile.peak_closed),
+            "closes": named(feeder.line_ids, ~normal & profile.peak_closed),
+            "dark": named(feeder.bus_ids, dark),
+            "partly_shed": named(feeder.bus_ids, ~dark & (profile.shed_mwh > 1e-6)),
+            "eens_mwh_per_day": eens(best, members),
+            "eens_mwh_per_day_before": eens(nothing, members) if nothing else None,
+        }

@@ -1,0 +1,44 @@
+"""An interval on the true optimality gap, by multiple replications (Mak, Morton and Wood, 1999)."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dgda.assess.fresh import can_stratify, drawn
+from dgda.assess.intervals import upper_limit
+from dgda.candidates import Plan
+from dgda.problem import Problem
+from dgda.result import TrueGap
+from dgda.solve.benders import solve_benders
+from dgda.solve.clock import Stop
+from dgda.solve.cuts import Cuts
+from dgda.solve.progress import Progress
+from dgda.solve.run import Run
+from dgda.solve.team import Team
+from dgda.uncertainty.sampling import REPLICATIONS
+
+
+def true_gap(team: Team, problem: Problem, plan: Plan, say: Callable[[str], None]) -> TrueGap | None:
+    """On each fresh sample, the plan's cost less a proven bound. In expectation that is at least the true gap."""
+    study, feeder, gaps = problem.study, problem.feeder, []
+    count, size = study.validation.replications, study.validation.replication_samples
+    solve = study.solve.model_copy(update={"method": "benders", "time_limit_s": None})
+    stratified = can_stratify(study.uncertainty, feeder, size)
+    with contextlib.suppress(Stop):
+        for k in range(count):
+            scenarios = drawn(study.uncertainty, feeder, size, REPLICATIONS + k, stratified)
+            again = replace(problem, study=study.model_copy(update={"solve": solve}), scenarios=scenarios)
+            team.load(again)
+            run = Run(again, team, Progress(Cuts(again)), False, lambda _: None)
+            run.cost(plan)
+            cost = run.best_total
+            solve_benders(run)
+            gaps.append(max(cost - run.bound, 0))
+            say(f"{k + 1} of {count} replications")
+    if len(gaps) < 2:
+        return None
+    return TrueGap(len(gaps), size, float(np.mean(gaps)), (0.0, upper_limit(np.array(gaps))))

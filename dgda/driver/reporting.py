@@ -1,0 +1,89 @@
+"""What `dgda report` does: a finished run as a page, tables, figures and a pandapower network."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dgda.candidates import Candidates
+from dgda.errors import listed, refuse
+from dgda.files import check_writable, locked, move_into
+from dgda.operate.record import peak_hour
+from dgda.output.charts import draw_figures
+from dgda.output.page import write_report
+from dgda.output.stored import CHECKPOINT, LOG, PAGE, StoredRun
+from dgda.output.summary import ROWS
+from dgda.problem import Problem
+from dgda.result import Result
+from dgda.solve import checkpoint
+from dgda.solve.clock import Clock
+from dgda.solve.worker import Worker
+from dgda.study.settings import HOURS
+from dgda.uncertainty.file import read_scenarios
+from dgda.uncertainty.scenarios import Scenario
+
+
+class Report:
+    """A finished run. Get one from `dgda.report`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._run = StoredRun.read(folder)
+        self.result: Result = self._run.result
+        self.path = self.result.folder / PAGE
+
+    def _write(self) -> None:
+        folder = self.result.folder
+        check_writable(folder)
+        with locked(folder / LOG), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+            write_report(self._run, Path(staging))
+            move_into(Path(staging), folder, last=PAGE)
+
+    @cached_property
+    def figures(self) -> Mapping[str, Figure]:
+        return draw_figures(self._run)
+
+    @cached_property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        result, profiles = self.result, vars(self._run.profiles)
+        outcomes = {"plan": result.best, "nothing_built": result.nothing_built}
+        indices = {name: {label: value(each) for label, _, value in ROWS} for name, each in outcomes.items() if each}
+        tables = {"indices": pd.DataFrame(indices), "history": pd.DataFrame(map(asdict, result.history))}
+        tables["devices"] = pd.DataFrame(map(asdict, result.plan or ()))
+        if why := result.explanation:
+            tables["devices"] = pd.DataFrame(asdict(each.device) | vars(each) for each in why.devices)
+            tables["devices"] = tables["devices"].drop(columns="device", errors="ignore")
+            tables |= {name: pd.DataFrame(map(vars, getattr(why, name))) for name in ("alternatives", "budgets")}
+        return tables | {name: pd.DataFrame(table) for name, table in profiles.items() if isinstance(table, dict)}
+
+    def to_pandapower(self, scenario: str | None = None, hour: int | None = None) -> Any:
+        """The planned network as operated in one hour: by default the peak of a day with no outage and no noise."""
+        run, folder = self._run, self.result.folder
+        if find_spec("pandapower") is None:
+            raise refuse("--pandapower", "needs pandapower", 'Install dgda with the extra "pandapower" or "all".')
+        if self.result.plan is None:
+            raise refuse(folder, "holds no plan", "Finish the run with dgda plan --resume.")
+        if hour is not None and not 1 <= hour <= HOURS:
+            raise refuse("--hour", f"is {hour}", "Give 1 to 24.")
+        from dgda.output.to_pandapower import planned_network
+
+        one = np.ones((1, 1))
+        usual = [Scenario("usual", 1, one, one, one[0], ())]
+        scenarios = usual if scenario is None else read_scenarios(folder / "scenarios.csv", run.feeder)
+        if scenario not in (None, *(names := [each.name for each in scenarios])):
+            raise refuse("--scenario", f'there is no scenario "{scenario}"', f"The run has: {listed(names, 10)}.")
+        problem = Problem(run.study, run.feeder, Candidates(run.study, run.feeder), scenarios, None)
+        plan = problem.candidates.choose(self.result.plan, str(folder))
+        s = 0 if scenario is None else names.index(scenario)
+        worker = Worker(problem, Clock(), None)
+        hours = worker.operate(s, plan, checkpoint.hints_in(folder / CHECKPOINT).get(s, ()) if scenario else ())
+        chosen = hours[hour - 1 if hour else peak_hour(problem)]
+        return planned_network(problem, plan, chosen, worker.conditions(s).sources_up)

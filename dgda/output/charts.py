@@ -1,0 +1,134 @@
+"""A run's figures, each as far as the run has its data."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from dgda.arrays import Floats
+from dgda.output.diagram import draw_feeder
+from dgda.output.stored import Columns, StoredRun
+from dgda.output.style import BLUE, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
+
+_AMOUNT = FuncFormatter(lambda value, _: f"{value:,.7g}" if abs(value) < 1e6 else f"{value / 1e6:,.4g} M")
+
+
+def draw_figures(run: StoredRun) -> dict[str, Figure]:
+    result, profiles = run.result, run.profiles
+    with styled():
+        figures = {"feeder": draw_feeder(run.feeder, result.plan or ())}
+        if result.best:
+            figures["costs"] = _costs(run)
+        if profiles.buses and profiles.hours and profiles.days:
+            figures["voltage"], figures["eens"] = _voltage(run, profiles.buses), _eens(run, profiles.buses)
+            figures["substation"], figures["spread"] = _substation(run, profiles.hours), _spread(run, profiles.days)
+        if any(step.lower_bound is not None for step in result.history):
+            figures["progress"] = _progress(run)
+    return figures
+
+
+def _series(run: StoredRun, table: Columns, column: str) -> list[tuple[Floats, str, str]]:
+    """Values, label and colour: building nothing, unless that is the plan, and then the plan."""
+    plan = [(column, "This plan", BLUE)]
+    looks = [(f"{column}_before", "Nothing built", GREY), *plan] if run.result.plan else plan
+    return [(np.array(table[name], dtype=float), label, colour) for name, label, colour in looks if name in table]
+
+
+def _costs(run: StoredRun) -> Figure:
+    figure, axes = chart(NARROW, "", "$ a day")
+    outcomes = {"cost": run.result.best, "cost_before": run.result.nothing_built}
+    table = {name: list(asdict(outcome.cost_per_day).values()) for name, outcome in outcomes.items() if outcome}
+    series = _series(run, table, "cost")
+    for k, (values, label, colour) in enumerate(series):
+        axes.bar(np.arange(4) + 0.38 * (k - (len(series) - 1) / 2), values, 0.36, color=colour, label=label)
+    axes.set_xticks(range(4), ["Investment", "Operation", "Loss", "Reliability"])
+    axes.yaxis.set_major_formatter(_AMOUNT)
+    add_legend(axes)
+    return figure
+
+
+def _by_bus(run: StoredRun, y_label: str) -> tuple[Figure, Axes]:
+    names = [shortened(bus, 12) for bus in run.feeder.bus_ids]
+    longest = max(map(len, names))
+    upright = longest > 5 and longest * len(names) > 70
+    figure, axes = chart(WIDE, "Bus", y_label, below=0.4 + 0.11 * longest if upright else 0.5)
+    ticks = range(0, len(names), -(-len(names) // (40 if upright else max(70 // (longest + 1), 1))))
+    axes.set_xticks(ticks, [names[b] for b in ticks], rotation=90 * upright, parse_math=False)
+    axes.set_xlim(-0.6, len(names) - 0.4)
+    return figure, axes
+
+
+def _voltage(run: StoredRun, buses: Columns) -> Figure:
+    figure, axes = _by_bus(run, "Voltage, pu")
+    feeder, limits = run.feeder, run.study.network
+    ends = feeder.graph.ends[feeder.normally_closed]
+    # Neighbours in the table are joined only if a line joins them.
+    breaks = np.setdiff1d(np.arange(1, len(feeder.bus_ids)), ends.max(axis=1)[np.abs(ends @ [1, -1]) == 1])
+    x, size = np.insert(np.arange(len(feeder.bus_ids), dtype=float), breaks, np.nan), 3 if len(ends) < 150 else 1.5
+    for values, label, colour in _series(run, buses, "v_pu"):
+        axes.plot(x, np.insert(values, breaks, np.nan), "o-", color=colour, label=label, markersize=size, linewidth=1)
+    lowest = np.array(buses["lowest_v_pu"], dtype=float)
+    axes.plot(lowest, "_", color=ORANGE, label="This plan, worst scenario", markersize=2 * size)
+    low, high = axes.get_ylim()
+    for limit, label in ((limits.v_min_pu, "Limit"), (limits.v_max_pu, "")):
+        if label or low - 0.01 < limit < high + 0.01:
+            axes.axhline(limit, color=RED, linestyle="--", linewidth=0.8, label=label)
+    add_legend(axes)
+    return figure
+
+
+def _eens(run: StoredRun, buses: Columns) -> Figure:
+    figure, axes = _by_bus(run, "EENS, kWh a day")
+    for k, (values, label, colour) in enumerate(_series(run, buses, "eens_mwh_per_day")):
+        width = min(0.8 * 570 / len(values), 30) * (1 - 0.4 * k)
+        axes.vlines(range(len(values)), 0, 1000 * values, color=colour, linewidth=max(width, 0.8))
+        axes.fill([], [], color=colour, label=label)
+    axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
+    axes.yaxis.set_major_formatter(_AMOUNT)
+    add_legend(axes)
+    return figure
+
+
+def _substation(run: StoredRun, hours: Columns) -> Figure:
+    figure, axes = chart(NARROW, "Hour", "Power bought, MW")
+    for values, label, colour in _series(run, hours, "substation_mw"):
+        axes.plot(hours["hour"], values, color=colour, label=label, linewidth=1.8)
+    low, high = axes.get_ylim()
+    axes.set(xticks=[1, 6, 12, 18, 24], ylim=(min(low, 0), max(1.05 * high, 1e-3)))
+    add_legend(axes)
+    return figure
+
+
+def _spread(run: StoredRun, days: Columns) -> Figure:
+    figure, axes = chart(NARROW, "Cost of a day, $", "Days that cost this or more")
+    weight = np.array(days["probability"])
+    for cost, label, colour in _series(run, days, "cost"):
+        order = np.argsort(-cost)
+        share = np.maximum(weight[order].cumsum(), 1e-12)
+        axes.step([cost.max(), *cost[order]], [1e-12, *share], where="post", color=colour, label=label, linewidth=1.8)
+    axes.set(yscale="log", ylim=(np.clip(weight.min() / 2, 1e-5, 0.08), 1.3))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=_AMOUNT)
+    add_legend(axes)
+    return figure
+
+
+def _progress(run: StoredRun) -> Figure:
+    figure, axes = chart(NARROW, "Seconds", "$ a day")
+    seconds, cost, bound = np.array([(s.seconds, s.cost, s.lower_bound) for s in run.result.history], dtype=float).T
+    axes.step(seconds, cost, where="post", color=BLUE, label="Best plan", linewidth=1.8)
+    axes.step(seconds, bound, where="post", color=ORANGE, label="Lower bound", linewidth=1.8)
+    # The first bounds and plans are so far off that they would flatten the rest.
+    last = np.nanmax([cost[-1], bound[-1]])
+    reach = max(0.3 * abs(last), 1.5 * (last - bound[-1]), 1e-6)
+    low, high = axes.get_ylim()
+    axes.set(xlim=(0, None), ylim=(max(low, last - reach), min(high, last + reach)))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_formatter(_AMOUNT)
+    add_legend(axes)
+    return figure

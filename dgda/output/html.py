@@ -1,0 +1,37 @@
+"""Pages from templates. Every value is escaped; only figures go in as markup."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from dgda.output.style import rendered
+from dgda.output.summary import dollars, shown
+
+
+def inlined(figures: Mapping[str, Figure], folder: Path, kinds: Iterable[str]) -> dict[str, Markup]:
+    """Save each figure in `folder` as each kind of file, and return it as markup for a page."""
+    markup = {}
+    for name, figure in figures.items():
+        svg = rendered(figure, "svg")
+        for kind in kinds:
+            folder.mkdir(exist_ok=True)
+            (folder / f"{name}.{kind}").write_bytes(svg if kind == "svg" else rendered(figure, kind))
+        text = svg.decode()
+        # On one page, ids must differ between figures. Text cannot match, since its "<" is escaped.
+        text = re.sub(r"<[^>]+>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\g<1>{name}-", tag[0]), text)  # noqa: B023
+        markup[name] = Markup(re.sub(r"<style.*?</style>", "", text[text.index("<svg") :], flags=re.DOTALL))
+    return markup
+
+
+def page(template: str, **values: object) -> str:
+    environment = Environment(
+        loader=PackageLoader("dgda.output"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"dollars": dollars, "shown": shown}
+    return environment.get_template(template).render(values)

@@ -1,0 +1,60 @@
+"""report.html and its figures, from a run folder alone."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from dgda.output.charts import draw_figures
+from dgda.output.html import inlined, page
+from dgda.output.stored import PAGE, StoredRun
+from dgda.output.summary import ENDINGS, ROWS, counted
+from dgda.result import Device
+from dgda.study.settings import Study
+
+
+def write_report(run: StoredRun, folder: Path) -> dict[str, Figure]:
+    figures, result, faults = draw_figures(run), run.result, run.profiles.faults or {}
+    text = page(
+        "report.html",
+        result=result,
+        study=run.study,
+        feeder=run.feeder,
+        profiles=run.profiles,
+        decision=_decision(result.plan),
+        ending=ENDINGS[result.status],
+        rows=ROWS,
+        faults=[dict(zip(faults, row, strict=True)) for row in zip(*faults.values(), strict=True)],
+        figures=inlined(figures, folder / "figures", run.study.report.figures),
+        keys=list(_keys(run.study)),
+        digests=run.digests(),
+        versions=run.versions,
+        named=_named,
+    )
+    (folder / PAGE).write_text(text, encoding="utf-8")
+    return figures
+
+
+def _decision(plan: tuple[Device, ...] | None) -> str:
+    if plan is None:
+        return "No plan was found"
+    parts = [counted(count, kind) for kind, count in Counter(device.kind for device in plan).items()] or ["nothing"]
+    return f"Build {' and '.join(filter(None, [', '.join(parts[:-1]), parts[-1]]))}"
+
+
+def _named(devices: Iterable[Device]) -> str:
+    return ", ".join(f"{device.kind} {device.location}" for device in devices)
+
+
+def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
+    """Each with its value, and whether that differs from the default. Paths are left to the list of files."""
+    usual = Study().model_dump()
+    for section, values in study.model_dump(exclude_none=True).items():
+        for key, value in values.items():
+            if (name := f"{section}.{key}") not in ("network.source", "uncertainty.set"):
+                text = json.dumps(value, ensure_ascii=False).replace(".0,", ",").replace(".0]", "]")
+                yield name, text.removesuffix(".0"), value != usual[section][key]
