@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgda.api import evaluate, export, init, inspect, plan, report, scenarios, slurm
+    from dgda.api import evaluate, export, init, inspect, plan, report, reproduce, scenarios, slurm, sweep
     from dgda.cluster.job import SlurmJob
     from dgda.cluster.script import Resources
     from dgda.driver.reporting import Report
     from dgda.errors import InputError, InputIssue, SolveError
     from dgda.network.powerflow import Inspection
-    from dgda.result import Costs, Device, Outcome, Result
+    from dgda.result import Costs, Device, Outcome, Result, Sweep
     from dgda.sppy_model import scenario_creator
 
 __all__ = [
@@ -28,15 +28,18 @@ __all__ = [
     "Result",
     "SlurmJob",
     "SolveError",
+    "Sweep",
     "evaluate",
     "export",
     "init",
     "inspect",
     "plan",
     "report",
+    "reproduce",
     "scenario_creator",
     "scenarios",
     "slurm",
+    "sweep",
 ]
 
 

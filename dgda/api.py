@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING
 
 from dgda.cluster.job import SlurmJob, make_job
 from dgda.cluster.script import Resources
-from dgda.driver.launch import run_request
+from dgda.driver.launch import mpiexec_here, run_request
 from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import check_new_file, replacing
-from dgda.request import Request
-from dgda.result import Device, Result
+from dgda.launcher import cores, launched_ranks
+from dgda.request import ReproduceRequest, Request, SweepRequest
+from dgda.result import Device, Result, Sweep
 
 if TYPE_CHECKING:
     from dgda.driver.reporting import Report
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from dgda.problem import Problem
 
 log = logging.getLogger(__name__)
+
+_MOST_OWN_RANKS = 8
 
 Where = str | os.PathLike[str]
 NetworkSource = Where | Mapping[str, object]  # a pandapower network is a mapping of tables
@@ -65,6 +68,33 @@ def evaluate(
     given = () if plan == "none" else Path(plan) if isinstance(plan, str | os.PathLike) else tuple(plan)
     with _as_files(overrides) as keys:
         return run_request(Request(os.fspath(study), keys, given, _path(out), details, overwrite), ranks)
+
+
+def sweep(
+    study: Where = "ieee69",
+    *,
+    over: Mapping[str, Iterable[object]],
+    out: Where,
+    overrides: Overrides = None,
+    method: str | None = None,
+    ranks: int | None = None,
+    details: bool = False,
+    overwrite: bool = False,
+) -> Sweep:
+    """Plan once for each value of one key, as in `over={"ties.budget": [0, 50000]}`. Finished runs are kept."""
+    if len(over) != 1 or isinstance(next(iter(over.values())), str):
+        raise refuse("--over", "takes one key and a list of values", "Write section.key=A,B,C.")
+    ((key, given),) = over.items()
+    values = tuple(os.fspath(v) if isinstance(v, os.PathLike) else getattr(v, "tolist", lambda v=v: v)() for v in given)
+    with _as_files(_with_method(overrides, method)) as keys:
+        return run_request(SweepRequest(os.fspath(study), keys, key, values, Path(out), details, overwrite), ranks)
+
+
+def reproduce(*, out: Where, quick: bool = False, ranks: int | None = None, overwrite: bool = False) -> Path:
+    """Compute the tables and figures of Pirouzi et al. (2022), and return the page that compares them."""
+    if ranks is None and launched_ranks() == 1 and mpiexec_here():
+        ranks = min(cores(), _MOST_OWN_RANKS)
+    return run_request(ReproduceRequest(Path(out), quick, overwrite), ranks)
 
 
 def scenarios(study: Where = "ieee69", *, out: Where, overrides: Overrides = None, overwrite: bool = False) -> Path:

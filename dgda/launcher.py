@@ -14,6 +14,10 @@ def _in_slurm_step() -> bool:
     return "SLURM_STEP_NUM_TASKS" in os.environ and "SLURM_PTY_PORT" not in os.environ
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def launched_ranks() -> int:
     # mpiexec's word comes first: inside Slurm it starts one helper a node as a step of its own.
     size = _first("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")

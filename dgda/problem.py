@@ -50,8 +50,16 @@ class Problem:
         return np.array([scenario.probability for scenario in self.scenarios])
 
 
-def read_problem(source: str | Path, overrides: Mapping[str, object], issues: list[InputIssue]) -> Problem:
-    """Load everything. Problems join those already in `issues`, and are raised if loading cannot go on."""
+def read_problem(
+    source: str | Path,
+    overrides: Mapping[str, object],
+    issues: list[InputIssue],
+    drawn: Sequence[Scenario] | None = None,
+) -> Problem:
+    """Load everything. Problems join those already in `issues`, and are raised if loading cannot go on.
+
+    Scenarios that were `drawn` before take the place of sampling.
+    """
     try:
         study = read_study(source, overrides, issues)
         feeder = Feeder(read_network(study.network.source))
@@ -67,6 +75,8 @@ def read_problem(source: str | Path, overrides: Mapping[str, object], issues: li
     if study.uncertainty.set is not None:
         with collecting(issues):
             scenarios = read_scenarios(Path(study.uncertainty.set), feeder)
+    elif drawn:
+        scenarios = drawn
     elif not issues:
         scenarios, reduction = reduce_scenarios(sample_scenarios(study.uncertainty, feeder), study, feeder)
     if not issues:

@@ -1,4 +1,4 @@
-"""What `plan` or `evaluate` was asked to do, in a form that can be sent to rank 0."""
+"""What a command was asked to do, in a form that can be sent to rank 0."""
 
 from __future__ import annotations
 
@@ -20,3 +20,25 @@ class Request:
     overwrite: bool
     resume: bool = False
     started: float = field(default_factory=time.time)
+    start: tuple[Device, ...] | None = None  # a plan that is worth a try
+
+
+@dataclass(frozen=True)
+class SweepRequest:
+    study: str
+    overrides: Mapping[str, object]
+    key: str
+    values: tuple[object, ...]
+    out: Path
+    details: bool
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class ReproduceRequest:
+    out: Path
+    quick: bool
+    overwrite: bool
+
+
+AnyRequest = Request | SweepRequest | ReproduceRequest

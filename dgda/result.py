@@ -84,6 +84,26 @@ class AcCheck:
 
 
 @dataclass(frozen=True)
+class Compared:
+    model: float
+    ac: float
+    error: float | None  # relative
+
+
+@dataclass(frozen=True)
+class ModelAnswer:
+    """What an extensive form itself said, and how far that is from AC power flow at its set points."""
+
+    formulation: str
+    whole_switches: bool  # or else they were fractional, and hours merged
+    objective: float
+    bound: float | None  # on this model's objective
+    max_voltage_error_pu: float | None
+    against_ac: dict[str, Compared]
+    seconds: float  # building and solving it, after any warm start
+
+
+@dataclass(frozen=True)
 class Worth:
     """One device, by the plan without it."""
 
@@ -154,6 +174,7 @@ class Result:
     ac_check: AcCheck | None = None
     explanation: Explanation | None = None
     warnings: tuple[str, ...] = ()
+    model: ModelAnswer | None = None
 
     @property
     def plan(self) -> tuple[Device, ...] | None:
@@ -166,3 +187,11 @@ class Result:
     @property
     def gap(self) -> float | None:
         return relative_gap(self.best.cost_per_day.total if self.best else None, self.lower_bound)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    key: str
+    values: tuple[object, ...]
+    results: tuple[Result, ...]  # in the order of the values; fewer if the sweep was interrupted
+    folder: Path

@@ -18,6 +18,7 @@ from dgda.model.build import scenario_model
 from dgda.model.data import Structure
 from dgda.problem import load_problem
 from dgda.solve import sppy
+from dgda.solve.export import check_own_switching
 
 __all__ = [
     "inparser_adder",
@@ -33,7 +34,9 @@ Where = str | os.PathLike[str]
 
 @lru_cache(maxsize=1)
 def _cached(study: str, overrides: str, folder: str) -> Structure:
-    return Structure(load_problem(study, json.loads(overrides)))
+    problem = load_problem(study, json.loads(overrides))
+    check_own_switching(problem, study)
+    return Structure(problem)
 
 
 def _structure(study: Where, overrides: Mapping[str, object] | None) -> Structure:

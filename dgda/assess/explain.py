@@ -82,6 +82,8 @@ class _Explainer:
     def _trial(self, plan: Plan) -> _Trial:
         run, team = self.run, self.run.team
         if plan not in self._trials:
+            if self.exact and plan != self.plan:
+                run.schedule(plan)
             if not self.exact:
                 figures = team.by_scenario(team.each_family(_sketched, plan, self.plan))
             elif known := next((each for each in (run.best, run.nothing) if each and each.plan == plan), None):

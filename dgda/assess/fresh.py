@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats
 from dgda.assess.intervals import interval
 from dgda.candidates import Plan
 from dgda.errors import SolveError
@@ -76,7 +76,7 @@ def fresh_sample(study: Study, feeder: Feeder) -> FreshSample:
 
 
 def cost_afresh(
-    team: Team, problem: Problem, plan: Plan, say: Callable[[str], None]
+    team: Team, problem: Problem, plan: Plan, schedules: Mapping[Plan, Sequence[Bools]], say: Callable[[str], None]
 ) -> tuple[Validation, FreshCosts] | None:
     """On as many whole batches as time allows; None if those are too few."""
     sample, parts = fresh_sample(problem.study, problem.feeder), []
@@ -84,6 +84,7 @@ def cost_afresh(
     with contextlib.suppress(Stop):
         scenarios = [replace(s, probability=s.probability / total) for s in sample.scenarios]
         team.load(replace(problem, scenarios=scenarios))
+        team.call(Worker.keep_schedules, schedules)
         for first, last in itertools.pairwise(sample.edges):
             parts.append(team.some(range(first, last), _cost_beside_nothing, plan))
             say(f"{last:,} of {len(scenarios):,} fresh scenarios")
@@ -145,7 +146,7 @@ def _between(ends: Sequence[float]) -> str:
 
 def _remedy(settings: Uncertainty) -> str:
     if settings.set is not None:
-        return "Add scenarios to uncertainty.set."
+        return "Give uncertainty.set more scenarios; a sampled set takes its size from uncertainty.keep."
     if settings.weights != "equal":
         return 'Set uncertainty.weights = "equal".'
     also = ', or set uncertainty.sampling = "stratified"' * (settings.sampling != "stratified")

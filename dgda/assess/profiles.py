@@ -31,22 +31,25 @@ def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: Fr
             continue
         v, shed, bought = (
             np.array([getattr(day.profile, name) for day in costing.days])
-            for name in ("peak_v_pu", "shed_mwh", "substation_mw")
+            for name in ("peak_v_pu", "shed_mwh", "substation_mva")
         )
         live = weight @ np.isfinite(v)
         buses[f"v_pu{suffix}"] = _cells(weight @ np.nan_to_num(v) / np.where(live > 0, live, np.nan))
         buses[f"lowest_v_pu{suffix}"] = _cells(np.fmin.reduce(v))
         buses[f"eens_mwh_per_day{suffix}"] = _cells(weight @ shed)
-        hours[f"substation_mw{suffix}"] = _cells(weight @ bought)
+        hours[f"substation_mw{suffix}"] = _cells(weight @ bought.real)
+        hours[f"substation_mva{suffix}"] = _cells(weight @ np.abs(bought))
         investment = costing.outcome.cost_per_day.investment
         days.setdefault(f"cost{suffix}", [investment + day.cost for day in costing.days])
     faults = sorted(_faults(problem, best, nothing), key=lambda row: (bool(row["fault"]), -row["eens_mwh_per_day"]))
+    opened = [[problem.feeder.line_ids[k] for k in np.flatnonzero(~closed).tolist()] for closed in best.schedule]
     return {
         "peak_hour": peak_hour(problem) + 1,
         "days_are_fresh": fresh is not None,
         "buses": buses,
         "hours": hours,
         "days": days,
+        "schedule": {"hour": hours["hour"], "open": opened} if opened else None,
         "faults": {key: [row[key] for row in faults] for key in faults[0]},
     }
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
 import tomllib
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -11,11 +10,12 @@ from typing import Any
 
 from dgda.cluster.script import Resources
 from dgda.errors import InputIssue, raise_if_any
+from dgda.launcher import cores
 
 
 def _ranks(text: str) -> int:
     if text == "all":
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return cores()
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError('give a whole number of 1 or more, or "all"')
     return int(text)
@@ -42,22 +42,33 @@ def build_parser() -> argparse.ArgumentParser:
     init = _command(commands, "init", "write a network as editable tables, with a study that runs as it is")
     slurm = _command(commands, "slurm", "write or submit a Slurm job that plans one or more studies")
     report = _command(commands, "report", "rebuild a run's report.html and figures, or export its network")
+    sweep = _command(commands, "sweep", "plan once for each value of a key")
+    reproduce = _command(commands, "reproduce", "compute the paper's tables and figures, beside the printed ones")
 
     study = "a TOML file or a built-in name (default: ieee69)"
-    for sub in (plan, evaluate, scenarios, export):
+    for sub in (plan, evaluate, scenarios, export, sweep):
         sub.add_argument("study", nargs="?", default="ieee69", metavar="STUDY", help=study)
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results at --out")
     slurm.add_argument("studies", nargs="*", metavar="STUDY", help=f"{study}; several make a job array")
-    for sub in (plan, evaluate, scenarios, export, slurm):
+    for sub in (plan, evaluate, scenarios, export, slurm, sweep):
         sub.add_argument(
             "--set", action="append", default=[], metavar="section.key=VALUE", help="change one key; repeatable"
         )
-    for sub in (plan, slurm):
+    for sub in (plan, slurm, sweep):
         sub.add_argument("--method", choices=["benders", "ph", "ef"], help="default: the study's solve.method")
     for sub in (plan, evaluate, slurm):
         sub.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
+    for sub in (sweep, reproduce):
+        sub.add_argument("--out", required=True, metavar="DIR", help="the folder to write")
+        sub.add_argument("--resume", action="store_true", help="go on from the runs in --out, as it does by default")
+    sweep.add_argument(
+        "--over", required=True, action="append", metavar="section.key=A,B,C", help="the key and its values"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="use few scenarios and wide gaps")
+    reproduce.add_argument("--overwrite", action="store_true", help="compute all again in --out")
+    for sub in (plan, evaluate, slurm, sweep):
         sub.add_argument("--details", action="store_true", help="also write every hour of every scenario")
-    for sub in (plan, evaluate):
+    for sub in (plan, evaluate, sweep, reproduce):
         sub.add_argument("--ranks", type=_ranks, metavar="N", help='start N MPI ranks; "all" is one a core')
     plan.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out, if there is one")
     evaluate.add_argument("--plan", required=True, metavar="FILE|none", help="a plan.csv, a run folder, or none")
@@ -107,9 +118,23 @@ def parse_overrides(pairs: Iterable[str]) -> dict[str, object]:
         key, equals, text = pair.partition("=")
         if not equals:
             issues.append(InputIssue("--set", "", pair, "has no value", "Write section.key=VALUE."))
-        try:
-            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
-            overrides[key.strip()] = text.strip()
+        overrides[key.strip()] = _value(text)
     raise_if_any(issues)
     return overrides
+
+
+def _value(text: str) -> object:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+
+
+def parse_over(pairs: Iterable[str]) -> dict[str, list[object]]:
+    """`section.key=A,B,C`, where a value may itself be a list."""
+    over = {}
+    for pair in pairs:
+        key, _, text = pair.partition("=")
+        values = _value(f"[{text}]")
+        over[key.strip()] = values if isinstance(values, list) else [_value(word) for word in text.split(",")]
+    return over

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, fields
 
 import dgda
-from dgda.cli.arguments import build_parser, parse_overrides
+from dgda.cli.arguments import build_parser, parse_over, parse_overrides
 from dgda.cli.console import console
-from dgda.errors import InputError, describe
+from dgda.errors import InputError, describe, refuse
 from dgda.launcher import launched_rank
-from dgda.output.summary import summary
+from dgda.output.summary import summary, sweep_summary
 
 OK, FAILED, BAD_INPUT, NO_PLAN = 0, 1, 2, 3
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the terminal's encoding
     leads = launched_rank() == 0
-    if not leads and args.command not in ("plan", "evaluate"):
+    if not leads and args.command not in ("plan", "evaluate", "sweep", "reproduce"):
         return OK
     try:
         with console(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO):
@@ -57,10 +57,17 @@ def _run(args: Namespace) -> tuple[str, int]:
         choices = {key: getattr(args, key) for key in ("pandapower", "scenario", "hour", "overwrite")}
         written = dgda.report(args.run, **choices).path, args.pandapower
         return "\n".join(f"Wrote {path}" for path in written if path), OK
+    if args.command in ("sweep", "reproduce") and args.resume and args.overwrite:
+        raise refuse("--resume", "contradicts --overwrite", "Leave one out.")
+    if args.command == "reproduce":
+        return f"Wrote {dgda.reproduce(out=args.out, quick=args.quick, ranks=args.ranks, overwrite=args.overwrite)}", OK
     common = {"overrides": parse_overrides(args.set), "out": args.out, "overwrite": args.overwrite}
     if args.command in ("scenarios", "export"):
         return f"Wrote {getattr(dgda, args.command)(args.study, **common)}", OK
     common |= {"ranks": args.ranks, "details": args.details}
+    if args.command == "sweep":
+        swept = dgda.sweep(args.study, over=parse_over(args.over), method=args.method, **common)
+        return sweep_summary(swept), OK if any(result.best for result in swept.results) else NO_PLAN
     if args.command == "plan":
         result = dgda.plan(args.study, method=args.method, resume=args.resume, **common)
     else:

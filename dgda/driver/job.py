@@ -11,16 +11,16 @@ from dgda.assess.checks import assess, time_for_checks
 from dgda.assess.profiles import profiles
 from dgda.candidates import Plan
 from dgda.driver.prepare import Job, prepare
-from dgda.errors import portable, refuse, returned
-from dgda.launcher import launched_ranks
 from dgda.output.stored import CHECKPOINT
 from dgda.output.summary import progress_line
+from dgda.problem import Problem
 from dgda.request import Request
 from dgda.result import Result, Status, Step
 from dgda.solve import checkpoint, sppy
 from dgda.solve.benders import solve_benders
 from dgda.solve.clock import Clock, Stop
 from dgda.solve.ladder import solve_by_hedging
+from dgda.solve.paper import solve_papers_model
 from dgda.solve.run import Run
 from dgda.solve.team import Team
 from dgda.solve.worker import Worker
@@ -31,27 +31,8 @@ _REPORT_S = 2.0  # taken from the grace after a time limit
 _CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
-def take_part(request: Request, ranks: int | None, clock: Clock) -> Result:
-    """Run on every rank. Rank 0 leads, and all return its result or raise its error."""
-    world = sppy.MPI.COMM_WORLD
-    size, started = world.Get_size(), launched_ranks()
-    if size == 1 and started > 1:
-        problem = f"{started} tasks were started but MPI joins only 1, so each would run the whole job alone"
-        remedy = "Use the mpiexec of the MPI that mpi4py loads, or srun with --mpi=pmi2 or --mpi=pmix."
-        raise refuse("MPI", problem, remedy if sppy.MPI.haveMPI else 'Load an MPI, or install the "mpich" extra.')
-    if ranks not in (None, size):
-        raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
-    # A copy keeps dgda's messages apart from those of a program that calls it.
-    team = Team(world.Dup() if size > 1 else world, clock)
-    if team.rank:
-        return returned(team.serve())
-    try:
-        result = _execute(prepare(request, team.hosts), team)
-    except BaseException as error:
-        team.dismiss(portable(error))
-        raise
-    team.dismiss(result)
-    return result
+def lead(request: Request, team: Team) -> Result:
+    return _execute(prepare(request, team.hosts), team)
 
 
 def _execute(job: Job, team: Team) -> Result:
@@ -63,17 +44,22 @@ def _execute(job: Job, team: Team) -> Result:
     with folder.open():
         folder.say(f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}")
         team.load(problem)
+        team.start_counting()
         if job.progress.history:
             folder.say(f"Resuming from the checkpoint, after {job.progress.history[-1].seconds:.1f} s of earlier work.")
         keeper = _Keeper(job)
         run = Run(problem, team, job.progress, job.request.details, keeper.on_step)
         with sppy.quiet():
-            status = _find(run) if job.plan is None else _evaluate(run, job.plan)
+            status = _find(run, job.start) if job.plan is None else _evaluate(run, job.plan)
             keeper.due_at = 0
             run.step(status)
             measures = job.progress.milestones | _measures(run) | {"solve_s": clock.seconds}
             best = run.best
-            found = assess(run, job.plan is None, lambda text: folder.say(_timed(clock, text), progress=True))
+            found = assess(
+                run,
+                job.plan is None and not _is_papers(problem),
+                lambda text: folder.say(_timed(clock, text), progress=True),
+            )
         if clock.interrupted and not found.is_whole and job.plan is None:
             status = "interrupted"  # so that a batch job is requeued
         elif status in ("stalled", "iteration_limit") and run.closed:
@@ -81,6 +67,11 @@ def _execute(job: Job, team: Team) -> Result:
         if run.best is not best:
             keeper.due_at = 0
             run.step(status)
+        if job.plan is None and _is_papers(problem) and run.model is None:
+            message = (
+                f'The model "{problem.study.model.formulation}" gave no plan in time; this one was found without it.'
+            )
+            found.warnings.insert(0, message)
         for warning in found.warnings:
             folder.say(warning, logging.WARNING)
         result = Result(
@@ -98,6 +89,7 @@ def _execute(job: Job, team: Team) -> Result:
             validation=found.validation,
             ac_check=found.ac_check,
             explanation=found.explanation,
+            model=run.model,
             warnings=(
                 *(note.removeprefix("warning: ") for note in folder.notes if note.startswith("warning: ")),
                 *found.warnings,
@@ -106,6 +98,10 @@ def _execute(job: Job, team: Team) -> Result:
         tables = profiles(problem, run.best, run.nothing, found.fresh) if run.best else None
         folder.write(problem, result, run.best.days if run.best and job.request.details else None, tables)
     return result
+
+
+def _is_papers(problem: Problem) -> bool:
+    return problem.study.model.formulation != "branch_flow"
 
 
 def _timed(clock: Clock, text: str) -> str:
@@ -136,16 +132,17 @@ def _stopped(run: Run) -> Status:
     return "interrupted" if run.clock.interrupted else "time_limit"
 
 
-def _find(run: Run) -> Status:
+def _find(run: Run, start: Plan) -> Status:
     try:
         if run.progress.best is not None:
             run.cost(run.progress.best, run.progress.hints)
         began = run.clock.seconds
         run.cost(())
         costing_s = run.clock.seconds - began
+        run.cost(start)
         with run.clock.keeping_back(time_for_checks(run, costing_s)):
             run.clock.reserve(_PLAN_PER_NOTHING * costing_s)
-            status = _METHODS[run.settings.method](run)
+            status = (solve_papers_model if _is_papers(run.problem) else _METHODS[run.settings.method])(run)
     except Stop:
         status = _stopped(run)
     if run.best and run.progress.pending is not None:

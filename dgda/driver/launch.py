@@ -13,17 +13,17 @@ import sys
 import sysconfig
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from dgda.errors import SolveError, refuse, returned
 from dgda.launcher import launched_ranks
-from dgda.request import Request
-from dgda.result import Result
+from dgda.request import AnyRequest
 from dgda.solve.clock import Clock, on_signals
 
 LOG_MARK = "dgda-log "
 
 
-def run_request(request: Request, ranks: int | None) -> Result:
+def run_request(request: AnyRequest, ranks: int | None) -> Any:
     if ranks is not None and ranks < 1:
         raise refuse("--ranks", f"is {ranks}", "Give 1 or more.")
     if ranks is not None and ranks > 1 and launched_ranks() == 1:
@@ -31,24 +31,27 @@ def run_request(request: Request, ranks: int | None) -> Result:
     return run_here(request, ranks, Clock())
 
 
-def run_here(request: Request, ranks: int | None, clock: Clock) -> Result:
+def run_here(request: AnyRequest, ranks: int | None, clock: Clock) -> Any:
     with on_signals(clock.interrupt):  # before the slow imports, so that an early signal kills no rank
-        from dgda.driver.job import take_part
+        from dgda.driver.ranks import take_part
 
         return take_part(request, ranks, clock)
 
 
-def _find_mpiexec() -> str:
+def mpiexec_here() -> str | None:
     """The one in this environment, as the mpich wheel installs it, or else the machine's."""
-    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
-    if mpiexec is None:
+    return shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
+
+
+def _find_mpiexec() -> str:
+    if (mpiexec := mpiexec_here()) is None:
         raise refuse(
             "--ranks", "needs MPI, and none was found", 'Install the "mpich" extra, or load the machine\'s MPI.'
         )
     return mpiexec
 
 
-def _spawn(request: Request, ranks: int) -> Result:
+def _spawn(request: AnyRequest, ranks: int) -> Any:
     """Run the job under a new mpiexec. Its rank 0 logs to our pipe, and reads a line as a request to stop."""
     defaults = {
         "OPENBLAS_NUM_THREADS": "1",

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
 from dgda.candidates import Plan, read_plan
-from dgda.errors import InputIssue, collecting, raise_if_any
+from dgda.errors import InputError, InputIssue, collecting, raise_if_any
 from dgda.output.folder import RunFolder
 from dgda.output.stored import CHECKPOINT
 from dgda.problem import Problem, read_problem
@@ -21,9 +21,11 @@ from dgda.solve.ladder import forms_of, groups_of
 from dgda.solve.progress import Progress
 from dgda.solve.sizing import Host, Sizing
 from dgda.solve.solver import SOLVERS
-from dgda.study.settings import Solve, Validation
+from dgda.study.settings import ModelSettings, Solve, Validation
 
 log = logging.getLogger(__name__)
+
+_SMALL_FOR_AC = 15  # buses
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Job:
     plan: Plan | None  # the plan to cost, or None to find one
     folder: RunFolder
     progress: Progress  # from the checkpoint, or none yet
+    start: Plan  # worth a try
 
 
 def prepare(request: Request, hosts: Sequence[Host]) -> Job:
@@ -48,14 +51,27 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
             elif request.given is not None:
                 plan = problem.candidates.choose(request.given, "plan")
         if request.given is None:
-            issues += _unworkable_settings(problem, hosts, request.study)
+            issues += unworkable_settings(problem, hosts, request.study)
         raise_if_any(issues)
         progress = _progress(request, problem)
-        _warn_of_idle_keys(problem)
+        _warn_of_idle_keys(problem, planning=plan is None)
     if problem.reduction:
         log.info("%s", problem.reduction)
         notes.append(str(problem.reduction))
-    return Job(request, problem, plan, RunFolder.create(request.out, Path(request.study).stem, notes), progress)
+    return Job(
+        request,
+        problem,
+        plan,
+        RunFolder.create(request.out, Path(request.study).stem, notes),
+        progress,
+        _start(request, problem),
+    )
+
+
+def _start(request: Request, problem: Problem) -> Plan:
+    with suppress(InputError):  # another study's plan need not fit this one
+        return problem.candidates.choose(request.start or (), "")
+    return ()
 
 
 def _progress(request: Request, problem: Problem) -> Progress:
@@ -66,13 +82,24 @@ def _progress(request: Request, problem: Problem) -> Progress:
     return Progress(Cuts(problem))
 
 
-def _unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> Iterator[InputIssue]:
+def unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> Iterator[InputIssue]:
     settings = problem.study.solve
     if find_spec(package := SOLVERS[settings.solver].package) is None:
         remedy = f'Install the package {package}, or the "{settings.solver}" extra.'
         yield InputIssue(file, "", "solve.solver", f"{settings.solver} is not installed", remedy)
+    formulation = problem.study.model.formulation
+    if formulation == "ac" and find_spec(SOLVERS["scip"].package) is None:
+        yield InputIssue(
+            file, "", "model.formulation", '"ac" needs SCIP', 'Install dgda with the extra "scip" or "all".'
+        )
     if settings.method == "benders":
+        if formulation != "branch_flow":
+            yield InputIssue(
+                file, "", "solve.method", f'benders cannot solve "{formulation}"', "Use --method ef or ph."
+            )
         return
+    if settings.spokes and formulation != "branch_flow":
+        yield InputIssue(file, "", "solve.spokes", f'"{formulation}" is hedged without spokes', "Leave the key out.")
     if settings.spokes and len(hosts) < 3:
         yield InputIssue(
             file, "", "solve.spokes", "a hub and two spokes need 3 ranks", "Give more ranks, or leave the key out."
@@ -81,15 +108,25 @@ def _unworkable_settings(problem: Problem, hosts: Sequence[Host], file: str) -> 
         sizing = Sizing(problem, groups_of(problem, len(hosts)), hosts)
         if (form := forms_of(problem, sizing)[0]) != "cuts" and (shortage := sizing.shortage(form)):
             remedy = "Use --method benders or ph, spread more bundles over more machines, or lower uncertainty.keep."
+            if formulation != "branch_flow":
+                remedy = 'Lower uncertainty.keep, use flatter curves, or set model.formulation = "branch_flow".'
             yield InputIssue(file, "", "solve.method", f"the extensive form is too large: {shortage}", remedy)
 
 
-def _warn_of_idle_keys(problem: Problem) -> None:
+def _warn_of_idle_keys(problem: Problem, planning: bool) -> None:
     settings = problem.study.solve
     if settings.method == "benders":
         for key in ("bundles", "spokes", "warm_start", "memory_gb"):
             if getattr(settings, key) != getattr(Solve(), key):
                 log.warning("solve.%s does nothing here: it belongs to the methods ph and ef.", key)
+    model = problem.study.model
+    for key in ("segments", "polygon_sides"):
+        if model.formulation != "angle_voltage" and getattr(model, key) != getattr(ModelSettings(), key):
+            log.warning('model.%s does nothing here: it belongs to the formulation "angle_voltage".', key)
+    if model.formulation != "branch_flow" and not planning:
+        log.warning("model.formulation does nothing here: a given plan is costed by AC power flow.")
+    elif model.formulation == "ac" and settings.time_limit_s is None and len(problem.feeder.bus_ids) > _SMALL_FOR_AC:
+        log.warning("SCIP may take days over the nonlinear model of a feeder this large. Set solve.time_limit_s.")
     validation = problem.study.validation
     if not validation.replications and validation.replication_samples != Validation().replication_samples:
         log.warning("validation.replication_samples does nothing while validation.replications is 0.")

@@ -15,7 +15,6 @@ from dgda.errors import portable
 from dgda.files import replacing
 from dgda.launcher import launched_rank
 from dgda.request import Request
-from dgda.result import Result
 from dgda.solve.clock import Clock
 
 
@@ -40,7 +39,7 @@ def main(mailbox: Path, level: int) -> None:
     leads = launched_rank() == 0
     if leads:
         threading.Thread(target=_obey_parent, args=(clock,), daemon=True).start()
-    last_word: Result | Exception
+    last_word: object
     try:
         # The file may be on rank 0's machine alone, and only rank 0 needs the request.
         last_word = run_here(

@@ -75,15 +75,15 @@ class Report:
             raise refuse("--hour", f"is {hour}", "Give 1 to 24.")
         from dgda.output.to_pandapower import planned_network
 
-        one = np.ones((1, 1))
-        usual = [Scenario("usual", 1, one, one, one[0], ())]
-        scenarios = usual if scenario is None else read_scenarios(folder / "scenarios.csv", run.feeder)
+        scenarios = [Scenario.usual()] if scenario is None else read_scenarios(folder / "scenarios.csv", run.feeder)
         if scenario not in (None, *(names := [each.name for each in scenarios])):
             raise refuse("--scenario", f'there is no scenario "{scenario}"', f"The run has: {listed(names, 10)}.")
         problem = Problem(run.study, run.feeder, Candidates(run.study, run.feeder), scenarios, None)
         plan = problem.candidates.choose(self.result.plan, str(folder))
         s = 0 if scenario is None else names.index(scenario)
         worker = Worker(problem, Clock(), None)
+        if run.profiles.schedule:
+            worker.schedules[plan] = [~np.isin(run.feeder.line_ids, lines) for lines in run.profiles.schedule["open"]]
         hours = worker.operate(s, plan, checkpoint.hints_in(folder / CHECKPOINT).get(s, ()) if scenario else ())
         chosen = hours[hour - 1 if hour else peak_hour(problem)]
         return planned_network(problem, plan, chosen, worker.conditions(s).sources_up)

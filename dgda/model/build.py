@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyomo.environ as pyo
 
-from dgda.arrays import Complexes
-from dgda.model import cones, devices, existing, flows, objective, switching
+from dgda.arrays import Bools, Complexes
+from dgda.model import cones, devices, existing, flows, objective, polar, schedule, switching
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.uncertainty.scenarios import Scenario
@@ -15,7 +17,7 @@ from dgda.uncertainty.scenarios import Scenario
 def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteModel:
     """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate."""
     m = _day(structure, scenario, relaxed=False)
-    _add_fine_tangents(m, structure)
+    _add_curves(m, structure)
     return m
 
 
@@ -25,6 +27,9 @@ def relaxed_scenario_model(structure: Structure, scenario: Scenario, likely_flow
     It has few tangents, most of them near `likely_flows_pu`, which is by line and block.
     """
     m = _day(structure, scenario, relaxed=True)
+    if _formulation(structure) != "branch_flow":
+        _add_curves(m, structure)
+        return m
     for index, flow in np.ndenumerate(likely_flows_pu):
         m.p_flow_pu[index].value, m.q_flow_pu[index].value = float(flow.real), float(flow.imag)
     cones.constraint_tangents(m, 1e-3 * _peak_pu(structure), loss_share=0.5)
@@ -34,22 +39,63 @@ def relaxed_scenario_model(structure: Structure, scenario: Scenario, likely_flow
 
 def _day(structure: Structure, scenario: Scenario, relaxed: bool) -> pyo.ConcreteModel:
     day = Day(structure.problem, scenario)
-    m = _switched(structure, Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order()), relaxed)
+    data = Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order())
+    m = _switched(structure, data, relaxed, _formulation(structure))
     devices.constraint_budgets(m, structure.problem)
     m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
     return m
 
 
-def period_model(structure: Structure) -> pyo.ConcreteModel:
-    """One period of the scenario model, to tell its size."""
-    m = _switched(structure, typical_data(structure), relaxed=False)
-    _add_fine_tangents(m, structure)
+def held_model(
+    structure: Structure, scenario: Scenario, periods: Sequence[Period], states: Sequence[Bools]
+) -> pyo.ConcreteModel:
+    """Some periods with every candidate built, each in a given switch state."""
+    m = _switched(structure, Conditions(structure, scenario).data(periods), False, _formulation(structure))
+    _add_curves(m, structure)
+    m.operations_limit.deactivate()
+    m.build.fix(1)
+    for (t, k), closed in np.ndenumerate(states):
+        m.closed[k, t].fix(int(closed))
+    m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
     return m
 
 
-def _add_fine_tangents(m: pyo.ConcreteModel, structure: Structure) -> None:
-    coarseness = min(len(m.lines) / 70, 1.0)  # small feeders can afford finer ones
-    cones.constraint_tangents(m, 1e-5 * _peak_pu(structure) * coarseness, loss_share=0.03 * coarseness)
+def schedule_model(structure: Structure, days: Sequence[pyo.ConcreteModel]) -> pyo.ConcreteModel:
+    """The switches alone on a day with no outage, which all `days` must follow."""
+    problem, healthy = structure.problem, Scenario.usual()
+    m = _skeleton(structure, Conditions(structure, healthy).data(Day(problem, healthy).in_order()))
+    devices.variable_build(m)
+    switching.variable_switches(m)
+    switching.constraint_ties(m, problem)
+    switching.constraint_operations(m, problem, in_order=True)
+    switching.constraint_radial(m, structure)
+    schedule.constraint_spanning(m, problem)
+    schedule.constraint_shared(m, days)
+    return m
+
+
+def _formulation(structure: Structure) -> str:
+    return structure.problem.study.model.formulation
+
+
+def period_model(structure: Structure) -> pyo.ConcreteModel:
+    """One period of the scenario model, to tell its size."""
+    m = _switched(structure, typical_data(structure), False, _formulation(structure))
+    _add_curves(m, structure)
+    return m
+
+
+def _add_curves(m: pyo.ConcreteModel, structure: Structure) -> None:
+    """Losses and ratings: as fine tangents, as the paper's polygons, or exactly."""
+    settings = structure.problem.study.model
+    if settings.formulation == "branch_flow":
+        coarseness = min(len(m.lines) / 70, 1.0)  # small feeders can afford finer ones
+        cones.constraint_tangents(m, 1e-5 * _peak_pu(structure) * coarseness, loss_share=0.03 * coarseness)
+        return
+    if settings.formulation == "ac":
+        polar.constraint_exact_flow(m, structure.problem)
+    cones.constraint_tangents(m, 1e-3 * _peak_pu(structure), loss_share=0.5, sides=settings.polygon_sides)
+    m.cones = []  # nothing is left to refine
 
 
 def _peak_pu(structure: Structure) -> float:
@@ -75,18 +121,20 @@ def dispatch_model(structure: Structure) -> pyo.ConcreteModel:
     return m
 
 
-def _switched(structure: Structure, data: Data, relaxed: bool) -> pyo.ConcreteModel:
+def _switched(structure: Structure, data: Data, relaxed: bool, formulation: str = "branch_flow") -> pyo.ConcreteModel:
     problem = structure.problem
     m = _skeleton(structure, data)
     devices.variable_build(m)
     switching.variable_switches(m)
     if structure.tracks_supply:
         switching.variable_live(m)
-    _add_operation(m, structure)
+    _add_operation(m, structure, formulation)
     switching.constraint_ties(m, problem)
     switching.constraint_operations(m, problem, in_order=not relaxed)
     switching.constraint_radial(m, structure)
     switching.constraint_reason_to_open(m, structure)
+    if problem.study.switching.shared:
+        m.reason_to_open.deactivate()  # the tie that gave the reason may have failed
     switching.constraint_no_voltage_rise(m, problem)
     switching.constraint_cut_off(m, structure)
     if structure.tracks_supply:
@@ -101,14 +149,20 @@ def _switched(structure: Structure, data: Data, relaxed: bool) -> pyo.ConcreteMo
     return m
 
 
-def _add_operation(m: pyo.ConcreteModel, structure: Structure) -> None:
+def _add_operation(m: pyo.ConcreteModel, structure: Structure, formulation: str = "branch_flow") -> None:
     problem = structure.problem
     devices.variable_devices(m)
     flows.variable_flows(m, problem)
     existing.variable_existing(m, problem)
     flows.constraint_balance(m, problem)
     flows.constraint_voltage_drop(m, problem)
-    flows.constraint_losses(m, structure)
+    if formulation != "branch_flow":
+        polar.variable_angles(m, structure)
+    if formulation == "angle_voltage":
+        polar.constraint_piecewise_voltage(m, problem)
+        polar.constraint_linear_flow(m, structure)
+    else:
+        flows.constraint_losses(m, structure)
     flows.constraint_open_lines(m, problem)
     flows.constraint_sources(m, problem)
     flows.constraint_ratings(m, problem)
@@ -141,8 +195,7 @@ def _skeleton(structure: Structure, data: Data) -> pyo.ConcreteModel:
 def typical_data(structure: Structure) -> Data:
     """One period with no outage, at the mean of the study's curves."""
     problem = structure.problem
-    economics, one = problem.study.economics, np.ones((1, 1))
-    healthy = Conditions(structure, Scenario("healthy", 1, one, one, one[0], ()))
+    economics, healthy = problem.study.economics, Conditions(structure, Scenario.usual())
     level, price = float(np.mean(economics.load_profile)), float(np.abs(economics.price_per_mwh).mean())
     return healthy.data([Period((0,), price, problem.feeder.load_pu * level, level)])
 

@@ -80,12 +80,14 @@ def separate(
     return np.tile(cones, 3), np.concatenate([at, at - step, at + step])
 
 
-def constraint_tangents(m: pyo.ConcreteModel, least_loss_pu: float, loss_share: float) -> None:
+def constraint_tangents(
+    m: pyo.ConcreteModel, least_loss_pu: float, loss_share: float, sides: int = POLYGON_SIDES
+) -> None:
     """A fixed polygon for each disk, and tangents along each parabola.
 
     Between two tangents a parabola hides at most `least_loss_pu`, or `loss_share` of its value.
     """
-    angles = np.arange(POLYGON_SIDES) * 2 * math.pi / POLYGON_SIDES
+    angles = np.arange(sides) * 2 * math.pi / sides
     for cone in m.cones:
         if cone.is_disk:
             # A half disk already has the box round it.

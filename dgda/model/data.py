@@ -106,6 +106,8 @@ class Conditions:
         self.may_close = structure.possible & self.lines_up
         self.normal = feeder.normally_closed & self.lines_up
         on_loop = feeder.graph.on_loops(self.may_close, np.flatnonzero(self.sources_up))
+        if structure.problem.study.switching.shared:
+            on_loop = structure.on_loop
         self.must_close = self.normal & ~(on_loop & feeder.switchable)
 
     def widest(self, loads_pu: Complexes, levels: Floats) -> Data:

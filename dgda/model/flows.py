@@ -40,7 +40,7 @@ def _highest_pu(problem: Problem) -> list[float]:
     return (problem.limits.top_pu / np.minimum(problem.feeder.ratio_min, 1)).tolist()
 
 
-def _entering(m: pyo.ConcreteModel, problem: Problem, line: int, end: int, t: int) -> tuple[Any, Any]:
+def entering(m: pyo.ConcreteModel, problem: Problem, line: int, end: int, t: int) -> tuple[Any, Any]:
     """The P and Q that enter a line at its from-bus (end 0) or to-bus (end 1): each end pays half the loss."""
     z, sign, half = complex(problem.feeder.z_pu[line]), 1 - 2 * end, current_sqr(m, line, t) / 2
     return sign * m.p_flow_pu[line, t] + z.real * half, sign * m.q_flow_pu[line, t] + z.imag * half
@@ -54,7 +54,7 @@ def constraint_balance(m: pyo.ConcreteModel, problem: Problem) -> None:
         devices[problem.candidates.rows[c].place].append(c)
 
     def surplus(part: int, source: pyo.Var, device: pyo.Var, b: int, t: int) -> Any:
-        lines = (_entering(m, problem, k, int(graph.ends[k, 1] == b), t)[part] for _, k in graph.beside[b])
+        lines = (entering(m, problem, k, int(graph.ends[k, 1] == b), t)[part] for _, k in graph.beside[b])
         made = sum(device[c, t] for c in devices[b]) + injected(m, problem, part, b, t)
         return (source[b, t] if b in m.sources else 0) + made - sum(lines)
 
@@ -152,7 +152,7 @@ def constraint_ratings(m: pyo.ConcreteModel, problem: Problem) -> None:
     """[10, 11, 23, 24]: P² + Q² ≤ S² at both ends of a rated line and at a rated substation."""
     feeder = problem.feeder
     m.cones += [
-        Cone("line_rating", (float(feeder.rating_pu[k]), *_entering(m, problem, k, end, t)), True)
+        Cone("line_rating", (float(feeder.rating_pu[k]), *entering(m, problem, k, end, t)), True)
         for k in m.lines
         for t in m.periods
         for end in (0, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,11 +33,17 @@ class Day:
         self.load = scenario.load_pu(problem.study, problem.feeder)
         self.price = scenario.price_per_mwh(problem.study)
         self.level = np.array(problem.study.economics.load_profile) * problem.feeder.generation_pu.any()
+        self._problem = problem
         self._same = [(self.price[h], self.load[h].tobytes(), self.level[h]) for h in range(HOURS)]
 
     def in_order(self) -> list[Period]:
         """Runs of identical hours. Exact, since switching inside such a run gains nothing."""
-        return self._periods(list(run) for _, run in itertools.groupby(range(HOURS), self._same.__getitem__))
+        same: Sequence[Any] = self._same
+        if self._problem.study.switching.shared:  # they must then be identical in every scenario
+            economics, scenarios = self._problem.study.economics, self._problem.scenarios
+            hourly = any(HOURS in (len(s.p_factor), len(s.q_factor), len(s.price_factor)) for s in scenarios)
+            same = range(HOURS) if hourly else list(zip(economics.price_per_mwh, economics.load_profile, strict=True))
+        return self._periods(list(run) for _, run in itertools.groupby(range(HOURS), same.__getitem__))
 
     def distinct(self) -> list[Period]:
         """Identical hours, wherever they lie in the day."""

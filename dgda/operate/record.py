@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgda.arrays import Bools, Floats
+from dgda.arrays import Bools, Complexes, Floats
 from dgda.operate.check import DayCheck
 from dgda.operate.schedule import Hour
 from dgda.problem import Problem
@@ -32,7 +32,7 @@ LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw", "ratio")
 @dataclass(frozen=True)
 class Profile:
     shed_mwh: Floats  # by bus
-    substation_mw: Floats  # by hour
+    substation_mva: Complexes  # by hour
     peak_v_pu: Floats  # by bus; NaN where dark
     peak_closed: Bools
 
@@ -85,8 +85,8 @@ def peak_hour(problem: Problem) -> int:
 def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Profile:
     mva, peak = problem.feeder.base_mva, hours[peak_hour(problem)].point
     shed = np.sum([np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved for hour in hours], axis=0)
-    bought = np.array([hour.point.flow.received.real @ sources for hour in hours])
-    return Profile(mva * shed, mva * bought, np.where(peak.live, np.abs(peak.flow.v), np.nan), peak.closed)
+    bought = np.array([hour.point.flow.received @ sources for hour in hours])
+    return Profile(mva * shed, bought * complex(mva), np.where(peak.live, np.abs(peak.flow.v), np.nan), peak.closed)
 
 
 def _by_bus(problem: Problem, hour: Hour) -> Floats:

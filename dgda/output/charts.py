@@ -12,9 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from dgda.arrays import Floats
 from dgda.output.diagram import draw_feeder
 from dgda.output.stored import Columns, StoredRun
-from dgda.output.style import BLUE, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
-
-_AMOUNT = FuncFormatter(lambda value, _: f"{value:,.7g}" if abs(value) < 1e6 else f"{value / 1e6:,.4g} M")
+from dgda.output.style import AMOUNT, BLUE, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
 
 
 def draw_figures(run: StoredRun) -> dict[str, Figure]:
@@ -46,7 +44,7 @@ def _costs(run: StoredRun) -> Figure:
     for k, (values, label, colour) in enumerate(series):
         axes.bar(np.arange(4) + 0.38 * (k - (len(series) - 1) / 2), values, 0.36, color=colour, label=label)
     axes.set_xticks(range(4), ["Investment", "Operation", "Loss", "Reliability"])
-    axes.yaxis.set_major_formatter(_AMOUNT)
+    axes.yaxis.set_major_formatter(AMOUNT)
     add_legend(axes)
     return figure
 
@@ -88,7 +86,7 @@ def _eens(run: StoredRun, buses: Columns) -> Figure:
         axes.vlines(range(len(values)), 0, 1000 * values, color=colour, linewidth=max(width, 0.8))
         axes.fill([], [], color=colour, label=label)
     axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
-    axes.yaxis.set_major_formatter(_AMOUNT)
+    axes.yaxis.set_major_formatter(AMOUNT)
     add_legend(axes)
     return figure
 
@@ -113,7 +111,7 @@ def _spread(run: StoredRun, days: Columns) -> Figure:
     axes.set(yscale="log", ylim=(np.clip(weight.min() / 2, 1e-5, 0.08), 1.3))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.yaxis.set_minor_formatter(NullFormatter())
-    axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=_AMOUNT)
+    axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=AMOUNT)
     add_legend(axes)
     return figure
 
@@ -129,6 +127,6 @@ def _progress(run: StoredRun) -> Figure:
     low, high = axes.get_ylim()
     axes.set(xlim=(0, None), ylim=(max(low, last - reach), min(high, last + reach)))
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.yaxis.set_major_formatter(_AMOUNT)
+    axes.yaxis.set_major_formatter(AMOUNT)
     add_legend(axes)
     return figure

@@ -154,7 +154,10 @@ def _as_json(problem: Problem, result: Result) -> dict[str, object]:
         **_outcome_json(result.best),
         "lower_bound": result.lower_bound,
         "gap": result.gap,
-        **{key: (part := getattr(result, key)) and asdict(part) for key in ("validation", "ac_check", "explanation")},
+        **{
+            key: (part := getattr(result, key)) and asdict(part)
+            for key in ("validation", "ac_check", "explanation", "model")
+        },
         "warnings": result.warnings,
         "nothing_built": result.nothing_built and _outcome_json(result.nothing_built),
         "reduction": problem.reduction and asdict(problem.reduction),

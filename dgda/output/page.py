@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from dgda.output.charts import draw_figures
 from dgda.output.html import inlined, page
 from dgda.output.stored import PAGE, StoredRun
-from dgda.output.summary import ENDINGS, ROWS, counted
+from dgda.output.summary import ENDINGS, ROWS, counted, named
 from dgda.result import Device
 from dgda.study.settings import Study
 
@@ -33,7 +33,7 @@ def write_report(run: StoredRun, folder: Path) -> dict[str, Figure]:
         keys=list(_keys(run.study)),
         digests=run.digests(),
         versions=run.versions,
-        named=_named,
+        named=named,
     )
     (folder / PAGE).write_text(text, encoding="utf-8")
     return figures
@@ -44,10 +44,6 @@ def _decision(plan: tuple[Device, ...] | None) -> str:
         return "No plan was found"
     parts = [counted(count, kind) for kind, count in Counter(device.kind for device in plan).items()] or ["nothing"]
     return f"Build {' and '.join(filter(None, [', '.join(parts[:-1]), parts[-1]]))}"
-
-
-def _named(devices: Iterable[Device]) -> str:
-    return ", ".join(f"{device.kind} {device.location}" for device in devices)
 
 
 def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:

@@ -37,6 +37,7 @@ class Profiles:
     hours: Columns | None = None
     days: Columns | None = None
     faults: Columns | None = None
+    schedule: Columns | None = None  # only if all scenarios share it
 
 
 @dataclass(frozen=True)

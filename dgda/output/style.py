@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY, INK = (
@@ -24,6 +25,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY, INK = (
     "#30343a",
 )
 WIDE, NARROW = 9.0, 4.4  # inches
+AMOUNT = FuncFormatter(lambda value, _: f"{round(value, 12) + 0:,.7g}" if abs(value) < 1e6 else f"{value / 1e6:,.4g} M")
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 
-from dgda.result import Outcome, Result, Step, relative_gap
+from dgda.result import Device, Outcome, Result, Step, Sweep, relative_gap
 
 ENDINGS = {
     "gap_reached": "The gap target was reached.",
@@ -42,6 +42,10 @@ def counted(count: int, kind: str) -> str:
     return f"{count} {kind}{'s' * (count != 1)}"
 
 
+def named(devices: Iterable[Device]) -> str:
+    return ", ".join(f"{device.kind} {device.location}" for device in devices)
+
+
 def what_to_build(outcome: Outcome) -> list[str]:
     lines = []
     for kind, devices in groupby(outcome.plan, lambda device: device.kind):
@@ -64,6 +68,14 @@ def _checks(result: Result) -> Iterator[str]:
         )
         if fresh.true_gap:
             yield f"With 95% confidence no plan is truly cheaper by more than {dollars(fresh.true_gap.ci95[1])} a day."
+    if (model := result.model) and model.formulation != "branch_flow":
+        own = f"a gap of {shown(relative_gap(model.objective, model.bound), '.2%')} to its own bound"
+        cost = model.against_ac.get("cost_per_day")
+        yield (
+            f"The model {model.formulation} itself gave {dollars(model.objective)} a day, with {own}"
+            + ("." if model.whole_switches else ", on fractional switches and merged hours.")
+            + (f"\nIts cost is {cost.error:.3%} off the AC power flow." if cost and cost.error is not None else "")
+        )
     if check := result.ac_check:
         yield (
             f"AC check: {check.violations:,} broken limit(s), voltage error {check.max_voltage_error_pu:.0e} pu, "
@@ -100,3 +112,18 @@ def summary(result: Result) -> str:
             f"Results are in {result.folder}" + "; open report.html" * (result.folder / "report.html").exists(),
         ]
     )
+
+
+def sweep_summary(sweep: Sweep) -> str:
+    width = max(len(str(each)) for each in (sweep.key, *sweep.values))
+    lines = [f"{sweep.key:<{width}}{'Total, $/day':>14}{'Gap':>8}{'EENS, MWh/day':>15}  Devices  Status"]
+    for value, result in zip(sweep.values, sweep.results, strict=False):
+        best = result.best
+        total, eens, count = (best.cost_per_day.total, best.eens_mwh_per_day, len(best.plan)) if best else [None] * 3
+        figures = (
+            f"{shown(total, ',.2f'):>14}{shown(result.gap, '.2%'):>8}{shown(eens, '.3f'):>15}{shown(count, 'd'):>9}"
+        )
+        lines.append(f"{value!s:<{width}}{figures}  {result.status}")
+    if len(sweep.results) < len(sweep.values) or sweep.results[-1].status == "interrupted":
+        lines.append("The sweep was interrupted. Give the same command again to go on.")
+    return "\n".join([*lines, f"Results are in {sweep.folder}"])

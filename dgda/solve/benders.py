@@ -25,7 +25,7 @@ def solve_benders(run: Run) -> Status:
 
 def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
     """Searching costs more than cutting, so it starts from the best of a few of the master's plans."""
-    progress, relaxed = run.progress, {}
+    progress, relaxed, start = run.progress, {}, run.progress.best
     while not search.estimates:
         progress.iterations += 1
         plan = relaxation.integer_master(share_of_gap=0.2)
@@ -37,11 +37,31 @@ def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
         if settled or progress.iterations >= _SEARCH_AFTER or run.out_of_iterations:
             search.consider(favourite)
             search.consider(plan)
+    if start:
+        search.consider(start)
     search.descend()
+
+
+def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
+    """Cuts let each scenario switch for itself, so under a shared schedule no more of them can close the gap."""
+    for _ in range(_PATIENCE):
+        if run.closed or run.out_of_iterations:
+            break
+        run.progress.iterations += 1
+        plan, before = relaxation.integer_master(), len(relaxation.cuts.intercepts)
+        relaxation.cut_at(plan)
+        run.step("integer master")
+        if search.consider(plan):
+            search.descend()
+        if len(relaxation.cuts.intercepts) == before:
+            break
+    return "gap_reached" if run.closed else "iteration_limit" if run.out_of_iterations else "stalled"
 
 
 def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
     """Lift whichever plan the master favours: by a plain cut if that does enough, or else by integer switching."""
+    if run.problem.study.switching.shared:
+        return _try_a_few_more(run, relaxation, search)
     tightening, grade = Tightening(run, relaxation), 0
     if not run.closed:
         relaxation.refine_where_short()

@@ -21,6 +21,7 @@ from dgda.result import Step
 from dgda.solve.cuts import Cuts
 from dgda.solve.progress import Consensus, Progress
 from dgda.solve.worker import Hints
+from dgda.study.settings import Study
 
 FORMAT_VERSION = 1
 _CUTS = ("group", "intercepts", "slopes", "by_scenario")
@@ -28,10 +29,17 @@ _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFil
 _CONSENSUS = ("weights", "mean", "agreed_for")
 
 
+def _keys(study: Study) -> dict[str, Any]:
+    keys = study.model_dump(mode="json", exclude={"solve", "validation", "report"})
+    return {f"{section}.{key}": value for section, values in keys.items() for key, value in values.items()}
+
+
+def default_keys() -> dict[str, Any]:
+    return _keys(Study())
+
+
 def identity(problem: Problem) -> dict[str, Any]:
     """What must not change for saved progress to hold. Files count by content, so they may move."""
-    keys = problem.study.model_dump(mode="json", exclude={"solve", "validation", "report"})
-    found = {f"{section}.{key}": value for section, values in keys.items() for key, value in values.items()}
     network, scenarios = problem.feeder.network, hashlib.sha256()
     for scenario in problem.scenarios:
         scenarios.update(repr((round(scenario.probability, 12), scenario.outages)).encode())
@@ -39,7 +47,7 @@ def identity(problem: Problem) -> dict[str, Any]:
             scenarios.update(factors.astype("<f8").tobytes())
     # Empty cells are left out, so that a new optional column changes no old network's digest.
     rows = [{k: v for k, v in vars(row).items() if v is not None} for row in (*network.buses, *network.lines)]
-    return found | {
+    return _keys(problem.study) | {
         "network.source": hashlib.sha256(json.dumps(rows, sort_keys=True).encode()).hexdigest(),
         "uncertainty.set": scenarios.hexdigest(),
         "solve.method": problem.study.solve.method,
@@ -99,6 +107,8 @@ def _changes(path: Path, then: dict[str, Any], now: dict[str, Any]) -> list[Inpu
         "uncertainty.set": "the scenarios have changed",
     }
     remedy = "Resume with the same study and --set values, or choose another --out."
+    # A key that is newer than the checkpoint had its default then.
+    then = default_keys() | then
     return [
         InputIssue(str(path), "", key, by_content.get(key, f"was {value!r} and is now {now.get(key)!r}"), remedy)
         for key, value in then.items()

@@ -31,6 +31,7 @@ class Clock:
 
     def start(self, spent_s: float, limit_s: float | None) -> None:
         self.started = time.monotonic() - spent_s
+        self.deadline, self.grace_s, self.reserve_s = math.inf, _SIGNAL_GRACE_S, 0.0
         if limit_s is not None:
             self.deadline = self.started + limit_s
             # The command may end 10% or 10 s late; the rest of that is for writing.

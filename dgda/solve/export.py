@@ -23,6 +23,9 @@ _BYTES_PER_ROW = 700
 
 def write_extensive_form(problem: Problem, path: Path) -> None:
     """The first columns are the candidates, which all scenarios share."""
+    if problem.study.model.formulation == "ac":
+        raise refuse("export", "an MPS file cannot hold cosines", "Choose another formulation.", "model.formulation")
+    check_own_switching(problem, "export")
     host = this_host()
     rows = Sizing(problem, [range(len(problem.scenarios))], [host]).rows("exact")
     if rows * _BYTES_PER_ROW > host.memory_bytes:
@@ -37,7 +40,8 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
     costs, integers, offset = [np.zeros(count)], [np.ones(count, dtype=bool)], 0.0
     for s, scenario in enumerate(problem.scenarios):
         periods = Day(problem, scenario).in_order()
-        if len(periods) not in compiled:
+        # The paper's model takes the range of its angles from each day's data.
+        if len(periods) not in compiled or problem.study.model.formulation != "branch_flow":
             compiled[len(periods)] = CompiledModel(scenario_model(structure, scenario))
         model = compiled[len(periods)]
         numbers = model.numbers(Conditions(structure, scenario).data(periods))
@@ -74,6 +78,12 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
     failed = highs.writeModel(str(path)) == highspy.HighsStatus.kError
     if failed or not _is_whole(path):
         raise SolveError(f"the file could not be written in {path.parent}; is the disk full?")
+
+
+def check_own_switching(problem: Problem, who: object) -> None:
+    if problem.study.switching.shared:
+        remedy = "Leave the key out, or use dgda plan."
+        raise refuse(who, "this form has only the investments in its first stage", remedy, "switching.shared")
 
 
 def _is_whole(path: Path) -> bool:

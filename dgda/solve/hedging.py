@@ -7,11 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
+from dgda.result import ModelAnswer
 from dgda.solve import cylinders
 from dgda.solve.clock import Stop
 from dgda.solve.cylinders import Orders, Replies
+from dgda.solve.fidelity import compared
 from dgda.solve.progress import Consensus
 from dgda.solve.run import GAP_TOLERANCE, Run
 from dgda.solve.search import Search
@@ -47,6 +49,7 @@ class Hedging:
         # Cost-based rho (Watson and Woodruff, 2011); a free candidate still needs a pull.
         self._rho = np.maximum(problem.candidates.cost_per_day[layout.kept], 1e-3 * abs(run.best_total) + 1e-6)
         self._gap, self._bound = settings.gap / 2, -math.inf
+        self._began_s = run.clock.seconds
         self._push = 1.0  # a factor on rho
         self._built: Floats = np.zeros(0)  # the last round's choices
         self._plans: list[Plan] = []  # waiting for the incumbent search
@@ -54,9 +57,7 @@ class Hedging:
     def solve(self) -> None:
         """Hedge, then search round the best plan found. If its estimate promised too much, hedge on."""
         run, search = self.run, self.search
-        run.team.lend([range(len(run.problem.scenarios))] * run.team.size)
-        run.team.call(cylinders.build_parts, self.layout, self.spokes)
-        run.team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
+        self._set_up()
         for on_estimates in (self.layout.form == "cuts", False):
             within_gap = self._iterate(on_estimates)
             self._search_incumbent()
@@ -67,6 +68,12 @@ class Hedging:
             if run.closed or run.out_of_iterations or not within_gap:
                 break
         run.team.call(cylinders.leave)
+
+    def _set_up(self) -> None:
+        team = self.run.team
+        team.lend([range(len(self.run.problem.scenarios))] * team.size)
+        team.call(cylinders.build_parts, self.layout, self.spokes)
+        team.call(cylinders.join_up, self.weights, self.state.mean[self.layout.kept])
 
     def _iterate(self, on_estimates: bool) -> bool:
         """Until the gap is closed, for which it returns True, or progress ends or a limit is met."""
@@ -115,9 +122,11 @@ class Hedging:
         verdicts = self._round(bound=True, in_hub=True).bound
         return verdicts, any(verdict.tightened for verdict in verdicts.values())
 
+    def _fixed(self) -> Floats:
+        return np.where(self.state.agreed_for >= _FIX_AFTER, self.state.mean.round(), np.nan)[self.layout.kept]
+
     def _proximal(self) -> tuple[Mapping[int, Verdict], bool]:
-        kept = self.layout.kept
-        fixed = np.where(self.state.agreed_for[kept] >= _FIX_AFTER, self.state.mean[kept].round(), np.nan)
+        fixed = self._fixed()
         if not self.spokes:
             self._round(bound=True)
             return self._round(hub=(self._rho_now(), fixed)).hub, True
@@ -133,10 +142,13 @@ class Hedging:
     def _rho_now(self) -> Floats:
         return self._push * self._rho * _RHO_GROWTH ** min(self.state.rounds, 60)
 
-    def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
-        """The Lagrangian bound needs E[W] = 0; whatever rounding has left of it is taken off."""
+    def _lagrangian(self, verdicts: Mapping[int, Verdict]) -> float:
+        """This bound needs E[W] = 0; whatever rounding has left of it is taken off."""
         bound = math.fsum(p * verdicts[g].bound for g, p in enumerate(self.probability))
-        bound = min(bound - float(np.abs(self.probability @ self.weights).sum()), self.ceiling)
+        return bound - float(np.abs(self.probability @ self.weights).sum())
+
+    def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
+        bound = min(self._lagrangian(verdicts), self.ceiling)
         if bound > self.run.progress.milestones.get("own_bound", -math.inf):
             self.run.progress.milestones["own_bound"] = bound
         self._bound = max(self._bound, bound)
@@ -161,24 +173,45 @@ class Hedging:
         deadlocked = not alike.all() and np.array_equal(built, self._built)
         self._push = min(2 * self._push, _MOST_PUSH) if deadlocked else max(self._push / 2, 1)
         self._built = built
+        self._suggest(verdicts, before, built, alike)
+        return bool(alike.all())
 
-        candidates = run.problem.candidates
+    def _suggest(self, verdicts: Mapping[int, Verdict], before: Floats, built: Floats, alike: Bools) -> None:
+        run, state, layout = self.run, self.state, self.layout
+        candidates, mean = run.problem.candidates, state.mean
         self._plans += [candidates.rounded(mean), candidates.rounded(mean, 0.2), _commonest(built, self.probability)]
         # A rare, dear fault barely moves the mean, so one subproblem's own plan is tried too, the dearest first.
-        own_cost = [verdicts[g].bound - before[g] @ choices[g] for g in range(len(choices))]
+        own_cost = [verdicts[g].bound - before[g] @ built[g, layout.kept] for g in range(len(built))]
         self._plans.append(
             candidates.rounded(built[np.argsort(own_cost, kind="stable")[-1 - (state.rounds - 1) % len(built)]])
         )
         if alike.all() and layout.form == "exact":
-            run.cost(
-                candidates.rounded(mean), {s: states for v in verdicts.values() for s, states in v.switches.items()}
-            )
-        return bool(alike.all())
+            run.cost(candidates.rounded(mean), switches_in(verdicts))
+            self.note_model(verdicts, self._bound)
+
+    def note_model(
+        self, verdicts: Mapping[int, Verdict], bound: float, measured: Mapping[int, Floats] | None = None
+    ) -> None:
+        measured = measured or {s: table for verdict in verdicts.values() for s, table in verdict.against_ac.items()}
+        against_ac, worst = compared(self.run.problem, measured) if measured else ({}, None)
+        self.run.model = ModelAnswer(
+            self.run.problem.study.model.formulation,
+            self.layout.form == "exact",
+            math.fsum(p * verdicts[g].cost for g, p in enumerate(self.probability)),
+            bound if math.isfinite(bound) else None,
+            worst,
+            against_ac,
+            self.run.clock.seconds - self._began_s,
+        )
 
     def _search_incumbent(self) -> None:
         for plan in self._plans:
             self.search.consider(plan)
         self._plans = []
+
+
+def switches_in(verdicts: Mapping[int, Verdict]) -> dict[int, list[Bools]]:
+    return {s: states for verdict in verdicts.values() for s, states in verdict.switches.items()}
 
 
 def _commonest(built: Floats, probability: Floats) -> Plan:

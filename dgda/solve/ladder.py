@@ -29,13 +29,16 @@ _QUICK_ROWS = 60_000  # an exact form up to this size solves in seconds to minut
 def groups_of(problem: Problem, ranks: int) -> list[list[int]]:
     """Scenarios of no weight cannot move the plan or the bound, so no subproblem holds them."""
     settings, scenarios = problem.study.solve, np.flatnonzero(problem.probabilities > 0).tolist()
-    count = min(settings.bundles or (ranks if settings.method == "ef" else len(scenarios)), len(scenarios))
+    usual = len(scenarios) if settings.method == "ph" else 1 if problem.study.switching.shared else ranks
+    count = min(settings.bundles or usual, len(scenarios))
     return [scenarios[g::count] for g in range(count)]
 
 
 def forms_of(problem: Problem, sizing: Sizing) -> list[Form]:
     """The subproblems to try, loosest first."""
     settings = problem.study.solve
+    if (formulation := problem.study.model.formulation) != "branch_flow":
+        return ["exact" if formulation == "ac" or sizing.rows("exact") <= _QUICK_ROWS else "relaxed"]
     if settings.method == "ph" and settings.bundles is None:
         return ["cuts", "exact"] if sizing.rows("exact") <= _QUICK_ROWS else ["cuts"]
     return ["exact"] if sizing.rows("exact") <= _QUICK_ROWS else ["relaxed", "exact"]
@@ -47,10 +50,10 @@ def solve_by_hedging(run: Run) -> Status:
     forms = forms_of(run.problem, Sizing(run.problem, groups, run.team.hosts))
     fractional = _warm_start(run, search, with_plan=forms[0] != "cuts") if run.settings.warm_start else None
     for form in [form for form in forms if _FORMS.index(form) >= progress.level] or forms[-1:]:
-        weights = _weights(run, fractional)
+        weights = first_weights(run, fractional)
         if progress.level != _FORMS.index(form):
             progress.level, progress.consensus = _FORMS.index(form), None
-        layout, ceiling = _layout(run, form, groups, fractional)
+        layout, ceiling = layout_of(run, form, groups, fractional)
         few = Sizing(run.problem, groups, run.team.hosts, layout.kept.tolist())
         if form != forms[0] and (shortage := few.shortage(form)):
             log.warning("The form with integer switching is left out: %s.", shortage)
@@ -96,7 +99,7 @@ def _second_opinion(run: Run, search: Search) -> None:
     search.descend()
 
 
-def _weights(run: Run, fractional: Fractional | None) -> Floats:
+def first_weights(run: Run, fractional: Fractional | None) -> Floats:
     """W from the duals: it cancels each scenario's own slopes and leaves all with the expected ones."""
     problem, cuts = run.problem, run.progress.cuts
     if fractional is None:
@@ -107,7 +110,7 @@ def _weights(run: Run, fractional: Fractional | None) -> Floats:
     return problem.probabilities @ slopes - slopes
 
 
-def _layout(run: Run, form: Form, groups: list[list[int]], fractional: Fractional | None) -> tuple[Layout, float]:
+def layout_of(run: Run, form: Form, groups: list[list[int]], fractional: Fractional | None) -> tuple[Layout, float]:
     """Rule out each choice whose reduced cost alone lifts the bound above the best cost."""
     count, start = len(run.problem.candidates), run.progress.best or ()
     cuts = run.progress.cuts.by_scenario

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgda.arrays import Bools
 from dgda.candidates import Plan
 from dgda.errors import SolveError
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
-from dgda.result import Costs, Outcome, Step, relative_gap
+from dgda.result import Costs, ModelAnswer, Outcome, Step, relative_gap
 from dgda.solve.progress import Progress
+from dgda.solve.scheduling import shared_schedule
 from dgda.solve.team import Team
 from dgda.solve.worker import Hints, Worker
 
@@ -26,6 +28,7 @@ class Costing:
     plan: Plan
     outcome: Outcome
     days: Sequence[DayRecord]
+    schedule: Sequence[Bools] = ()  # by hour, if all scenarios share it
 
     @property
     def total(self) -> float:
@@ -41,6 +44,7 @@ class Run:
         self.progress, self.details, self._on_step = progress, details, on_step
         self.best: Costing | None = None
         self.nothing: Costing | None = None
+        self.model: ModelAnswer | None = None
         self._first_iteration, self._earlier_s = (
             progress.iterations,
             progress.history[-1].seconds if progress.history else 0.0,
@@ -96,15 +100,38 @@ class Run:
         if plan in self._costed and not hints:
             return
         with self.clock.patiently():
+            schedule = self.schedule(plan, [state for states in (hints or {}).values() for state in states])
             days = self.team.each(Worker.cost, plan, hints or {}, self.details)
+        hints = {0: schedule} if schedule else hints
         self._costed.add(plan)
-        costing = Costing(plan, self._outcome(plan, days), days)
+        costing = Costing(plan, self._outcome(plan, days), days, schedule)
         if not compare_only and costing.total < self.best_total - 1e-9 * abs(costing.total):
             self.best = costing
             self.progress.best, self.progress.hints = plan, hints or {}
         if not plan and (self.nothing is None or self.best is costing):
             self.nothing = costing
         self.step("costing")
+
+    def adopt(self, plan: Plan, hints: Hints) -> None:
+        """Make this the plan, even if another was cheaper."""
+        before = self.best
+        if before is None or before.plan != plan:
+            self.best = None
+            self._costed.discard(plan)
+        try:
+            self.cost(plan, hints)
+        finally:
+            self.best = self.best or before
+        self.progress.pending = None
+
+    def schedule(self, plan: Plan, suggested: Sequence[Bools] = ()) -> Sequence[Bools]:
+        """If scenarios share their switching, find the plan's and have all ranks follow it."""
+        if not self.problem.study.switching.shared:
+            return ()
+        earlier = self.best.schedule if self.best and self.best.plan == plan else ()
+        found = shared_schedule(self.team, self.problem, plan, [*suggested, *earlier])
+        self.team.call(Worker.keep_schedules, {plan: found})
+        return found
 
     def _outcome(self, plan: Plan, days: Sequence[DayRecord]) -> Outcome:
         candidates, weight = self.problem.candidates, self.problem.probabilities

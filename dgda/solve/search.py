@@ -49,6 +49,8 @@ class Search:
         if not self.is_open(plan):
             return False
         began = run.clock.seconds
+        if self._spare_trials() > _FEW_TRIALS:
+            run.schedule(plan)  # a larger study goes by a guess at any shared schedule
         running = run.team.each_family(Worker.estimate, plan)
         return self.enter(plan, running, run.clock.seconds - began)
 

@@ -62,6 +62,8 @@ class Sizing:
         m = period_model(Structure(self.problem))
         rows = sum(1 for _ in m.component_data_objects(pyo.Constraint))
         tangents = len(m.component("loss_tangents") or ())
+        if self.problem.study.model.formulation != "branch_flow":
+            return {"exact": rows, "relaxed": rows}
         return {"exact": rows, "relaxed": rows - tangents + _RELAXED_TANGENTS_PER_LINE * len(m.lines)}
 
     def _rows_by_group(self, form: str) -> list[int]:

@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -27,11 +27,13 @@ class Solver:
     interface: str  # Pyomo's name
     package: str
     node_limit: str  # its own name for that option
+    options: dict[str, object] = field(default_factory=dict)
 
 
 SOLVERS = {
     "highs": Solver("highs", "highspy", "mip_max_nodes"),
-    "scip": Solver("scip_direct", "pyscipopt", "limits/nodes"),
+    # By default SCIP ignores a start that gives only the binaries.
+    "scip": Solver("scip_direct", "pyscipopt", "limits/nodes", {"heuristics/completesol/maxunknownrate": 1.0}),
     "gurobi": Solver("gurobi_direct", "gurobipy", "NodeLimit"),
 }
 _SETUP_S_PER_ROW = 8e-5  # Pyomo's hand-over, which the solver's own clock does not count
@@ -61,6 +63,7 @@ def solve_model(
     time_share: float = 1.0,
     nodes: int | None = None,
     from_values: bool = False,
+    may_fail: bool = False,
 ) -> Answer:
     """Each solve gets a new solver instance, since HiGHS counts its time limit across re-solves."""
     clock.check()
@@ -70,12 +73,12 @@ def solve_model(
         threads=1,
         rel_gap=gap,
         time_limit=left_s if left_s < math.inf else None,
-        solver_options={} if nodes is None else {SOLVERS[solver].node_limit: nodes},
+        solver_options=SOLVERS[solver].options | ({} if nodes is None else {SOLVERS[solver].node_limit: nodes}),
         warmstart_discrete_vars=from_values,
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )
-    if results.termination_condition in _FAILURES:
+    if results.termination_condition in _FAILURES and not may_fail:
         raise SolveError(f"{solver} stopped with: {results.termination_condition.name}")
     finished = results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied
     objective, bound = results.incumbent_objective, results.objective_bound

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,13 +13,15 @@ import pyomo.environ as pyo
 
 from dgda.arrays import Bools, Floats, Ints
 from dgda.candidates import Plan
-from dgda.model.build import relaxed_scenario_model, scenario_model
+from dgda.model import polar
+from dgda.model.build import relaxed_scenario_model, scenario_model, schedule_model
 from dgda.model.cones import add_missing_tangents
 from dgda.model.data import Structure
 from dgda.model.periods import Day
 from dgda.solve import sppy
 from dgda.solve.cuts import add_cut, built_in, first_stage_model
-from dgda.solve.solver import detached, solve_model
+from dgda.solve.fidelity import against_ac
+from dgda.solve.solver import Answer, detached, solve_model
 from dgda.solve.worker import Cut, Worker
 
 Form = Literal["cuts", "relaxed", "exact"]
@@ -49,6 +51,9 @@ class Verdict:
     built: Floats | None  # by kept candidate
     tightened: bool  # the model has gained rows, so solving it again could raise the bound
     switches: dict[int, list[Bools]]  # by scenario, from an exact form
+    cost: float = math.nan  # a bundle's, without hedging terms
+    finished: bool = True
+    against_ac: dict[int, Floats] = field(default_factory=dict)  # by scenario, from an exact form
 
 
 class CutModel:
@@ -97,6 +102,9 @@ class Bundle:
         by_name = dict(zip(sppy.names(len(group)), self.days.values(), strict=True))
         self.model = pyo.ConcreteModel()
         self.model.form = sppy.sputils.create_EF(list(by_name), by_name.__getitem__, suppress_warnings=True)
+        self._is_shared = problem.study.switching.shared and layout.form == "exact"
+        if self._is_shared:
+            self.model.schedule = schedule_model(self._structure, list(self.days.values()))
         self.first_stage = list(self.days[group[0]].build.values())
 
     def _day(self, s: int) -> pyo.ConcreteModel:
@@ -119,17 +127,38 @@ class Bundle:
     def _variables(self) -> list[Any]:
         return list(self.model.component_data_objects(pyo.Var))
 
+    def _solved(self, gap: float, time_share: float) -> Answer:
+        study, exact = self.worker.problem.study, self.layout.form == "exact"
+        nonlinear = study.model.formulation == "ac"
+
+        def attempt(convex: bool) -> Answer:
+            for m in self.days.values() if nonlinear else ():
+                polar.make_convex(m, convex)
+            solver = "scip" if nonlinear else study.solve.solver
+            return solve_model(self.model, solver, self.worker.clock, gap=gap, time_share=time_share, from_values=exact)
+
+        first = attempt(convex=True)
+        if not nonlinear or first.objective is None:
+            return first
+        # An optimum of the convex model that keeps the exact equations is a global one.
+        if all([polar.solves_exact_flow(m, self._structure.problem) for m in self.days.values()]):  # noqa: C419
+            return first
+        if first.finished and (second := attempt(convex=False)).objective is not None:
+            return replace(second, bound=max(first.bound, second.bound))
+        return replace(first, finished=False)
+
     def solve(self, gap: float, time_share: float) -> Verdict:
         worker, exact = self.worker, self.layout.form == "exact"
 
-        def work() -> tuple[float, list[float | None] | None]:
-            solver = worker.problem.study.solve.solver
-            answer = solve_model(
-                self.model, solver, worker.clock, gap=gap, time_share=0.95 * time_share, from_values=exact
+        def work() -> tuple[float, bool, list[float | None] | None]:
+            answer = self._solved(gap, 0.95 * time_share)
+            return (
+                answer.bound,
+                answer.finished,
+                None if answer.objective is None else [v.value for v in self._variables],
             )
-            return answer.bound, None if answer.objective is None else [v.value for v in self._variables]
 
-        bound, values = detached(work, worker.clock)
+        bound, finished, values = detached(work, worker.clock)
         if values is None:
             return Verdict(bound, None, False, {})
         for variable, value in zip(self._variables, values, strict=True):
@@ -137,10 +166,14 @@ class Bundle:
                 round(value) if value is not None and variable.is_integer() else value, skip_validation=True
             )
         built = np.array([variable.value for variable in self.first_stage], dtype=float)
+        costs = [pyo.value(m.investment_cost + m.running_cost) for m in self.days.values()]
+        cost = float(np.average(costs, weights=worker.problem.probabilities[list(self.days)]))
         if not exact:
-            return Verdict(bound, built, False, {})
+            return Verdict(bound, built, False, {}, cost, finished)
+        measured = {s: against_ac(m, self._structure.problem) for s, m in self.days.items()}
+        switches = {s: _switch_states(self.model.schedule if self._is_shared else m) for s, m in self.days.items()}
         added = sum(add_missing_tangents(m) for m in self.days.values())
-        return Verdict(bound, built, added > 0, {s: _switch_states(m) for s, m in self.days.items()})
+        return Verdict(bound, built, added > 0, switches, cost, finished, measured)
 
 
 def _switch_states(m: pyo.ConcreteModel) -> list[Bools]:

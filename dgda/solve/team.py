@@ -70,7 +70,10 @@ class Team:
         hollow = [Scenario(s.name, s.probability, nothing, nothing, nothing, s.outages) for s in problem.scenarios]
         args = replace(problem, scenarios=hollow), self.families, self.worker.structure.tracks_supply
         self.lend(self._order(_load, args))
-        self.traffic_bytes = 0
+
+    def start_counting(self) -> None:
+        self.busy_s, self.parallel_s, self.slowest_s = [0.0] * self.size, 0.0, 0.0
+        self.calls = self.traffic_bytes = 0
 
     def lend(self, needs: Sequence[Iterable[int]]) -> None:
         """Send each rank the factors of those of these scenarios that it lacks."""

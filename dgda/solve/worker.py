@@ -23,10 +23,12 @@ from dgda.operate.check import check_day
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.record import DayRecord, profile_day, record_day
 from dgda.operate.schedule import Hour, operate_day
+from dgda.operate.shared import States, follow
 from dgda.problem import Problem
 from dgda.solve.clock import Clock
 from dgda.solve.duals import Pricer, shared_cuts, with_slivers
 from dgda.solve.families import cells_of, mean_scenario, price_nodes
+from dgda.study.settings import HOURS
 
 Hints = Mapping[int, Sequence[Bools]]  # switch states worth a try, by scenario
 Family = Sequence[int]  # scenarios with the same outages
@@ -70,9 +72,11 @@ class Worker:
         self.trees: dict[Any, Any] = {}
         self.kept: dict[str, Any] = {}  # what a method holds on this rank between calls
         self.spent_s: dict[int, float] = {}  # by scenario, in the present call
+        self.schedules: dict[Plan, Sequence[Bools]] = {}  # by hour, if all scenarios share one
         self._conditions: dict[object, Conditions] = {}
         self._shared_starts: dict[tuple[int, float, float], list[Start]] = {}
         self._starts: dict[tuple[str, int, tuple[int, ...]], Start] = {}
+        self._guesses: dict[Plan, Bools] = {}
         self._switches: dict[tuple[Plan, int], list[Bools]] = {}
 
     @cached_property
@@ -140,11 +144,12 @@ class Worker:
     def estimate(self, family: Family, plan: Plan) -> float:
         return sum(hour.point.cost for hour in self.sketch(family, plan))
 
-    def sketch(self, family: Family, plan: Plan) -> list[Hour]:
+    def sketch(self, family: Family, plan: Plan, schedule: Sequence[Bools] = ()) -> list[Hour]:
         """The mean day in a few periods with radial switching, whose states are kept for `hold_switches`."""
         conditions, day = self._scenario(*family)
         periods = day.sketch()
-        hours = operate_day(Dispatcher(self._dispatch, conditions, plan, FAIR, self.clock.check), periods)
+        dispatcher = Dispatcher(self._dispatch, conditions, plan, FAIR, self.clock.check)
+        hours = follow(dispatcher, periods, schedule) if schedule else self._operated(dispatcher, plan, periods)
         self._switches[plan, family[0]] = [hours[period.hours[0]].point.closed for period in periods]
         return hours
 
@@ -190,7 +195,26 @@ class Worker:
 
     def operate(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> list[Hour]:
         conditions, day = self._scenario(s)
-        return operate_day(Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check), day.distinct(), hints)
+        dispatcher = Dispatcher(self._dispatch, conditions, plan, EXACT, self.clock.check)
+        return self._operated(dispatcher, plan, day.distinct(), hints)
+
+    def _operated(
+        self, dispatcher: Dispatcher, plan: Plan, periods: Sequence[Period], hints: Sequence[Bools] = ()
+    ) -> list[Hour]:
+        if not self.problem.study.switching.shared:
+            return operate_day(dispatcher, periods, hints)
+        if plan in self.schedules:
+            return follow(dispatcher, periods, self.schedules[plan])
+        ties = tuple(c for c in plan if self.problem.candidates.is_line[c])
+        if ties not in self._guesses:
+            self._guesses[ties] = States(self.problem, ties).likeliest()
+        try:
+            return follow(dispatcher, periods, [self._guesses[ties]] * HOURS)
+        except SolveError:
+            return follow(dispatcher, periods, [self.problem.feeder.normally_closed] * HOURS)
+
+    def keep_schedules(self, schedules: Mapping[Plan, Sequence[Bools]]) -> None:
+        self.schedules |= schedules
 
     def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
         problem, hours = self.problem, self.operate(s, plan, hints.get(s, ()))

@@ -117,6 +117,8 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
     """
     draft = _Draft(source, overrides, issues)
     draft.resolve_paths()
+    if draft.values.get("model.formulation") in ("angle_voltage", "ac"):
+        draft.values.setdefault("solve.method", "ef")
     study = draft.validate()
     if study.network.v_min_pu >= study.network.v_max_pu:
         draft.reject("network.v_min_pu", "is not below network.v_max_pu", "Widen the voltage limits.")
@@ -130,7 +132,9 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
         changed = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
         if unused := [key for key in changed if key in ("samples", "keep", "weights") or not study.validation.samples]:
             log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
-    if study.validation.replications and not study.validation.samples:
+    if study.validation.replications and study.switching.shared:
+        draft.reject("validation.replications", "cannot bound a shared schedule", "Leave it or switching.shared out.")
+    elif study.validation.replications and not study.validation.samples:
         draft.reject("validation.replications", "needs fresh scenarios", "Raise validation.samples above 0.")
     return study
 

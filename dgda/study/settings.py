@@ -111,6 +111,7 @@ class Ties(Section):
 
 class Switching(Section):
     max_operations: int = Field(default=16, ge=0, le=1_000_000)
+    shared: bool = False
 
 
 class Uncertainty(Section):
@@ -132,7 +133,9 @@ class Uncertainty(Section):
 
 
 class ModelSettings(Section):
-    formulation: Annotated[str, _only("branch_flow")] = "branch_flow"
+    formulation: Literal["branch_flow", "angle_voltage", "ac"] = "branch_flow"
+    segments: int = Field(default=5, ge=1, le=100)
+    polygon_sides: int = Field(default=45, ge=4, le=360)
 
 
 class Risk(Section):

@@ -23,6 +23,12 @@ class Scenario:
     price_factor: Floats  # 1 or 24 hours
     outages: tuple[tuple[str, int], ...]  # ("line", its position) or (one of EQUIPMENT, its bus's position)
 
+    @classmethod
+    def usual(cls) -> Scenario:
+        """No outage and no noise."""
+        one = np.ones((1, 1))
+        return cls("usual", 1, one, one, one[0], ())
+
     def load_pu(self, study: Study, feeder: Feeder) -> Complexes:
         """By hour and bus."""
         peak = feeder.load_pu.real * self.p_factor + 1j * feeder.load_pu.imag * self.q_factor

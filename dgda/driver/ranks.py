@@ -1,0 +1,39 @@
+"""What every rank runs: rank 0 leads the request, and the others serve it."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from dgda.errors import portable, refuse, returned
+from dgda.launcher import launched_ranks
+from dgda.request import AnyRequest, ReproduceRequest, Request, SweepRequest
+from dgda.solve import sppy
+from dgda.solve.clock import Clock
+from dgda.solve.team import Team
+
+# The module whose `lead` does the work. Only rank 0 need import it.
+_LEADERS = {Request: "job", SweepRequest: "sweeping", ReproduceRequest: "reproduction"}
+
+
+def take_part(request: AnyRequest, ranks: int | None, clock: Clock) -> Any:
+    """All ranks return rank 0's result, or raise its error."""
+    world = sppy.MPI.COMM_WORLD
+    size, started = world.Get_size(), launched_ranks()
+    if size == 1 and started > 1:
+        problem = f"{started} tasks were started but MPI joins only 1, so each would run the whole job alone"
+        remedy = "Use the mpiexec of the MPI that mpi4py loads, or srun with --mpi=pmi2 or --mpi=pmix."
+        raise refuse("MPI", problem, remedy if sppy.MPI.haveMPI else 'Load an MPI, or install the "mpich" extra.')
+    if ranks not in (None, size):
+        raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
+    # A copy keeps dgda's messages apart from those of a program that calls it.
+    team = Team(world.Dup() if size > 1 else world, clock)
+    if team.rank:
+        return returned(team.serve())
+    try:
+        result = import_module(f"dgda.driver.{_LEADERS[type(request)]}").lead(request, team)
+    except BaseException as error:
+        team.dismiss(portable(error))
+        raise
+    team.dismiss(result)
+    return result

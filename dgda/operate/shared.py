@@ -1,0 +1,72 @@
+"""A day whose switches follow a schedule that all scenarios share, and a first guess at that schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dgda.arrays import Bools
+from dgda.candidates import Plan
+from dgda.errors import SolveError
+from dgda.model.periods import Period
+from dgda.network.powerflow import feeding_impedance
+from dgda.operate.dispatch import Dispatcher
+from dgda.operate.schedule import Hour
+from dgda.problem import Problem
+
+
+def follow(dispatcher: Dispatcher, periods: Sequence[Period], schedule: Sequence[Bools]) -> list[Hour]:
+    hours: dict[int, Hour] = {}
+    up = dispatcher.conditions.lines_up
+    for state in {state.tobytes(): state for state in schedule}.values():
+        closed, holds = state & up, [(each == state).all() for each in schedule]
+        mine = [period for period in periods if any(holds[h] for h in period.hours)]
+        dispatcher.all_served(closed, mine)
+        for period in mine:
+            if (point := dispatcher.point(closed, period)) is None:
+                raise SolveError(f"no operating point holds in hour {period.hours[0] + 1} under the shared schedule")
+            hours |= {h: Hour(period, point) for h in period.hours if holds[h]}
+    return [hours[h] for h in sorted(hours)]
+
+
+class States:
+    """The radial states that a plan allows, ranked by losses and by the load that faults cut off, at mean load."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self._problem, feeder, economics = problem, problem.feeder, problem.study.economics
+        self._movable = feeder.exists.copy()
+        self._movable[[row.place for row in (problem.candidates.rows[c] for c in plan) if row.is_line]] = True
+        self._movable &= feeder.switchable
+        self._failed = np.array([~scenario.lines_up(feeder) for scenario in problem.scenarios], dtype=float).T
+        level, price = np.array(economics.load_profile), np.array(economics.price_per_mwh)
+        self._at_stake = np.maximum(feeder.load_pu.real, 0) * (problem.voll_per_mwh * level.sum() - price @ level)
+        self._per_loss = (1 + economics.loss_penalty) * np.abs(price) @ level**2
+
+    def _guess(self, closed: Bools) -> float:
+        feeder = self._problem.feeder
+        forest = feeder.graph.forest(closed, np.flatnonzero(feeder.source))
+        dark = forest.above(self._failed[forest.via] * (forest.via >= 0)[:, None]) > 0.5
+        loss = feeding_impedance(feeder, forest).real @ np.abs(forest.below(feeder.load_pu)) ** 2
+        return float(np.maximum(self._at_stake, 0) @ dark @ self._problem.probabilities + self._per_loss * loss)
+
+    def _exchanges(self, closed: Bools) -> Iterator[Bools]:
+        feeder = self._problem.feeder
+        forest = feeder.graph.forest(closed, np.flatnonzero(feeder.source))
+        for tie in np.flatnonzero(self._movable & ~closed).tolist():
+            for line in forest.path_between_ends(tie).tolist():
+                moved = closed.copy()
+                moved[[tie, line]] = True, False
+                operations = (moved != feeder.normally_closed).sum()
+                if self._movable[line] and operations <= self._problem.study.switching.max_operations:
+                    yield moved
+
+    def neighbours(self, closed: Bools) -> list[Bools]:
+        """The likeliest first."""
+        return sorted(self._exchanges(closed), key=self._guess)
+
+    def likeliest(self) -> Bools:
+        closed = self._problem.feeder.normally_closed
+        while (near := self.neighbours(closed)) and self._guess(near[0]) < self._guess(closed) - 1e-9:
+            closed = near[0]
+        return closed

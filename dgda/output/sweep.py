@@ -1,0 +1,105 @@
+"""sweep.csv, and its plots and page."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dgda.files import move_into
+from dgda.output.html import inlined, page
+from dgda.output.stored import StoredRun
+from dgda.output.style import AMOUNT, BLUE, GREEN, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
+from dgda.output.summary import named
+from dgda.result import Result
+from dgda.tables import write_table
+
+_INDICES = ("eens_mwh_per_day", "loss_mwh_per_day", "max_voltage_deviation_pu")
+_TERMS = ("investment", "operation", "loss", "reliability")
+_EVEN_UP_TO = 12  # times the smallest step; values spread wider than that are spaced evenly
+
+
+def label_of(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str).removesuffix(".0")
+
+
+def row_of(result: Result) -> dict[str, Any]:
+    best, fresh = result.best, result.validation
+    costs = asdict(best.cost_per_day) if best else dict.fromkeys(_TERMS)
+    return {
+        "status": result.status,
+        **costs,
+        "total": best and best.cost_per_day.total,
+        "lower_bound": result.lower_bound,
+        "gap": result.gap,
+        **{name: best and getattr(best, name) for name in _INDICES},
+        "nothing_built_total": result.nothing_built and result.nothing_built.cost_per_day.total,
+        "fresh_mean": fresh and fresh.mean,
+        "fresh_low": fresh and fresh.ci95[0],
+        "fresh_high": fresh and fresh.ci95[1],
+        "plan": best and (named(best.plan) or "nothing"),
+        "seconds": round(result.seconds, 1),
+        "folder": result.folder.name,
+    }
+
+
+def write_sweep(
+    folder: Path, key: str, values: Sequence[object], runs: Sequence[StoredRun], with_figures: bool
+) -> None:
+    rows, report = [row_of(run.result) for run in runs], runs[0].study.report
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+        staging = Path(name)
+        cells = ([label_of(value), *row.values()] for value, row in zip(values, rows, strict=True))
+        write_table(staging / "sweep.csv", [key, *rows[0]], cells)
+        if with_figures:
+            figures = inlined(_figures(key, values, rows), staging / "figures", report.figures)
+            points = [(label_of(value), row) for value, row in zip(values, rows, strict=True)]
+            (staging / "sweep.html").write_text(page("sweep.html", key=key, points=points, figures=figures), "utf-8")
+        move_into(staging, folder)
+
+
+def curves(
+    width: float, x_label: str, y_label: str, values: Sequence[Any], lines: Mapping[str, tuple[Sequence[Any], str]]
+) -> tuple[Figure, Axes]:
+    """`lines` hold heights and a colour, by label."""
+    labels = [shortened(label_of(value), 14) for value in values]
+    numeric = all(type(value) in (int, float) for value in values)
+    order = np.argsort(values) if numeric else np.arange(len(values))
+    x = np.array(values, dtype=float)[order] if numeric else order
+    to_scale = numeric and len(x) > 2 and np.ptp(x) <= max(_EVEN_UP_TO, len(x)) * np.diff(x).min()
+    upright = not to_scale and (max(map(len, labels)) + 1) * len(labels) > 9 * (width - 1)
+    figure, axes = chart(width, x_label, y_label, below=0.4 + 0.11 * max(map(len, labels)) if upright else 0.5)
+    if to_scale:
+        axes.xaxis.set(major_locator=MaxNLocator(round(width)), major_formatter=AMOUNT)
+    else:
+        x, step = np.arange(len(values)), -(-len(values) // round(4 * width))
+        axes.set_xticks(x[::step], [labels[k] for k in order[::step]], rotation=90 * upright, parse_math=False)
+    for label, (heights, colour) in lines.items():
+        axes.plot(x, np.array(heights, dtype=float)[order], "o-", color=colour, label=label, markersize=4)
+    axes.yaxis.set_major_formatter(AMOUNT)
+    if len(lines) > 1:
+        add_legend(axes)
+    return figure, axes
+
+
+def _figures(key: str, values: Sequence[object], rows: Sequence[dict[str, Any]]) -> dict[str, Figure]:
+    def lines(**looks: tuple[str, str]) -> dict[str, tuple[Sequence[Any], str]]:
+        return {label: ([row[column] for row in rows], colour) for column, (label, colour) in looks.items()}
+
+    terms = {term: (term.capitalize(), colour) for term, colour in zip(_TERMS, (GREEN, GREY, ORANGE, RED), strict=True)}
+    with styled():
+        return {
+            "terms": curves(WIDE, key, "$ a day", values, lines(total=("Total", BLUE), **terms))[0],
+            "total": curves(
+                NARROW, key, "$ a day", values, lines(lower_bound=("Bound", ORANGE), total=("Total", BLUE))
+            )[0],
+            "eens": curves(NARROW, key, "EENS, MWh a day", values, lines(eens_mwh_per_day=("EENS", BLUE)))[0],
+        }

@@ -1,0 +1,109 @@
+"""Planning with the paper's MILP or MINLP. That model chooses the plan; AC power flow still gives its cost."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dgda.arrays import Bools, Floats
+from dgda.candidates import Plan
+from dgda.model.build import held_model
+from dgda.model.data import Structure
+from dgda.result import Status
+from dgda.solve import cylinders
+from dgda.solve.benders import solve_benders
+from dgda.solve.clock import Stop
+from dgda.solve.fidelity import UNMEASURED, against_ac
+from dgda.solve.hedging import Hedging, switches_in
+from dgda.solve.ladder import first_weights, forms_of, groups_of, layout_of
+from dgda.solve.relaxation import Relaxation
+from dgda.solve.run import GAP_TOLERANCE, Run
+from dgda.solve.search import Search
+from dgda.solve.sizing import Sizing
+from dgda.solve.solver import detached, solve_model
+from dgda.solve.subproblems import Layout, Verdict
+from dgda.solve.worker import Worker
+
+_WARM_SHARE = 0.3  # of the time left
+_MEASURING_SHARE = 0.15
+_CLOSING_SHARE = 0.25
+_MOST_ROUNDS = 8
+
+
+def solve_papers_model(run: Run) -> Status:
+    problem, clock, fractional = run.problem, run.clock, None
+    if run.settings.warm_start:
+        with contextlib.suppress(Stop), clock.keeping_back(clock.left_s() * (1 - _WARM_SHARE)):
+            solve_benders(run)
+            fractional = Relaxation(run).fractional_master()
+        clock.check()
+    run.progress.consensus = None
+    groups = groups_of(problem, run.team.size)
+    form = forms_of(problem, Sizing(problem, groups, run.team.hosts))[0]
+    layout, ceiling = layout_of(run, form, groups, fractional)
+    own = _OwnHedging(run, Search(run), layout, first_weights(run, fractional), ceiling)
+    with clock.keeping_back(clock.left_s() * _MEASURING_SHARE * (form == "relaxed")):
+        verdicts = own.agreement()
+    plan = problem.candidates.rounded(own.state.mean)
+    run.adopt(plan, switches_in(verdicts))
+    own.note_model(verdicts, own.bound)
+    if form == "relaxed":
+        own.note_model(verdicts, own.bound, dict(enumerate(run.team.each(_with_radial_switches, plan))))
+    if not all(verdict.finished for verdict in verdicts.values()):
+        raise Stop
+    return "gap_reached" if run.closed else "iteration_limit" if run.out_of_iterations else "stalled"
+
+
+class _OwnHedging(Hedging):
+    """Led by the model's own objective alone. Only the exact AC model's bound holds for the real network."""
+
+    def __init__(self, run: Run, search: Search, layout: Layout, weights: Floats, ceiling: float) -> None:
+        super().__init__(run, search, layout, weights, ceiling)
+        self.spokes, self.bound, self._gap = False, -math.inf, max(run.settings.gap / 2, GAP_TOLERANCE)
+
+    def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
+        self.bound = max(self.bound, self._lagrangian(verdicts))
+        if self.run.problem.study.model.formulation == "ac":
+            super()._prove(verdicts)
+
+    def _suggest(self, verdicts: Mapping[int, Verdict], before: Floats, built: Floats, alike: Bools) -> None:
+        pass
+
+    def agreement(self) -> Mapping[int, Verdict]:
+        """Hedge until all choose one plan. If that takes too many rounds or too long, the majority decides."""
+        run, state = self.run, self.state
+        self._set_up()
+        with run.clock.keeping_back(run.clock.left_s() * _CLOSING_SHARE * (len(self.layout.groups) > 1)):
+            verdicts, _ = self._opening()
+            agreed = self._count(verdicts)
+            with contextlib.suppress(Stop):
+                while not (agreed or state.rounds >= _MOST_ROUNDS or run.out_of_iterations):
+                    agreed = self._count(verdicts := self._round(hub=(self._rho_now(), self._fixed())).hub)
+        if not agreed:
+            majority = run.problem.candidates.vector(run.problem.candidates.rounded(state.mean))
+            self._count(verdicts := self._round(hub=(self._rho_now(), majority[self.layout.kept])).hub)
+        run.team.call(cylinders.leave)
+        return verdicts
+
+    def _count(self, verdicts: Mapping[int, Verdict]) -> bool:
+        self.run.progress.iterations += 1
+        agreed = self._average(verdicts)
+        self.run.step("hedging" if len(self.layout.groups) > 1 else "extensive form")
+        return agreed
+
+
+def _with_radial_switches(worker: Worker, s: int, plan: Plan) -> Floats:
+    """Fractional switches are no state to check, so the model is solved again in those that operate the plan."""
+    problem = replace(worker.problem, candidates=worker.problem.candidates.only(plan))
+    states = {hour.period: hour.point.closed for hour in worker.sketch([s], plan)}
+    m = held_model(Structure(problem), problem.scenarios[s], list(states), list(states.values()))
+
+    def work() -> Floats:
+        answer = solve_model(m, problem.study.solve.solver, worker.clock, gap=1e-3, may_fail=True)
+        if answer.objective is None and worker.clock.left_s() < 1:
+            raise Stop
+        return UNMEASURED if answer.objective is None else against_ac(m, problem)
+
+    return detached(work, worker.clock)
