@@ -18,7 +18,7 @@ from dgda.network.feeder import Feeder, filled
 from dgda.network.folder import write_network
 from dgda.network.source import read_network
 from dgda.study.file import read_study, study_text
-from dgda.study.settings import HOURS, Study
+from dgda.study.settings import HOURS, Study, Uncertainty
 from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios
 from dgda.uncertainty.sampling import sample_scenarios, strata_of
@@ -27,6 +27,10 @@ from dgda.uncertainty.scenarios import Scenario
 log = logging.getLogger(__name__)
 
 MOST_LOAD_FACTORS = 500_000_000  # 8 GB of samples
+
+
+class SampledSet(str):
+    """The path of a set that was drawn by the study's own keys."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +77,8 @@ def read_problem(
     scenarios: Sequence[Scenario] = []
     reduction = None
     if study.uncertainty.set is not None:
+        if not isinstance(overrides.get("uncertainty.set"), SampledSet):
+            _warn_of_unused_keys(study)
         with collecting(issues):
             scenarios = read_scenarios(Path(study.uncertainty.set), feeder)
     elif drawn:
@@ -126,6 +132,12 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
             bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"
             remedy = "Change it, or network.v_min_pu and network.v_max_pu."
             yield InputIssue(feeder.network.buses_file, f"bus {bus}", "v_pu", problem, remedy, (bus,))
+
+
+def _warn_of_unused_keys(study: Study) -> None:
+    changed = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
+    if unused := [key for key in changed if key in ("samples", "keep", "weights") or not study.validation.samples]:
+        log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
 
 
 def _warn_of_raised_ceilings(limits: Limits, scenarios: Sequence[Scenario]) -> None:

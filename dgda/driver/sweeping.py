@@ -15,17 +15,16 @@ from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import replacing
 from dgda.output.stored import StoredRun
 from dgda.output.sweep import label_of, write_sweep
-from dgda.problem import Problem, read_problem
+from dgda.problem import Problem, SampledSet, read_problem
 from dgda.request import Request, SweepRequest
 from dgda.result import Sweep
 from dgda.solve import checkpoint
 from dgda.solve.team import Team
-from dgda.study.settings import Uncertainty
 from dgda.uncertainty.file import write_scenarios
 
 log = logging.getLogger(__name__)
 
-_VOLL = "economics.voll_per_mwh"
+VOLL = "economics.voll_per_mwh"
 _SET = "scenarios.csv"
 
 
@@ -43,11 +42,8 @@ def lead(request: SweepRequest, team: Team) -> Sweep:
         if source:
             with replacing(series.folder / _SET) as partial:
                 write_scenarios(partial, source.scenarios, source.feeder)
-            shared = {f"uncertainty.{k}": getattr(Uncertainty(), k) for k in ("samples", "keep", "weights")}
-            shared |= {
-                "uncertainty.set": str(series.folder / _SET),
-                "validation.samples": source.study.validation.samples,
-            }
+            shared["uncertainty.set"] = SampledSet(series.folder / _SET)
+            shared["validation.samples"] = source.study.validation.samples
         runs: list[StoredRun] = []
         for name, value in zip(names, values, strict=True):
             log.info("%s = %s, %d of %d", key, label_of(value), len(runs) + 1, len(values))
@@ -75,7 +71,7 @@ def _checked(request: SweepRequest, team: Team) -> tuple[Sequence[str], Problem 
     key, values = request.key, list(request.values)
     shares = not key.startswith("uncertainty.") and key != "network.source"
     numbers = [value for value in values if isinstance(value, int | float)]
-    first = values.index(max(numbers)) if key == _VOLL and numbers else 0
+    first = values.index(max(numbers)) if key == VOLL and numbers else 0
     issues: list[InputIssue] = []
     digests, source = [""] * len(values), None
     for k in sorted(range(len(values)), key=lambda k: k != first):

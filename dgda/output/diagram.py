@@ -129,7 +129,10 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     for bus, colour in notable.items():
         labels.put(feeder.bus_ids[bus], at[[bus]], 8.5, radius[bus] + 0.5, colour)
     for k in np.flatnonzero(built):
-        labels.put(feeder.line_ids[k], paths[k][[10, 8, 12, 6, 14, 4, 16]], 8.5, 3, BLUE)
+        spots = paths[k][[10, 8, 12, 6, 14, 4, 16]]
+        others = np.vstack([(np.inf, np.inf), *(dots[other] for other in np.flatnonzero(built) if other != k)])
+        room = np.linalg.norm(spots[:, None] - others, axis=2).min(axis=1).clip(0, 40)  # so as to name just one tie
+        labels.put(feeder.line_ids[k], spots[np.argsort(-room, kind="stable")], 8.5, 3, BLUE)
     for bus in range(len(at)) if len(at) <= _MOST_LABELS else ():
         if bus not in notable:
             labels.put(feeder.bus_ids[bus], at[[bus]], 6 if crowded else 7.5, radius[bus] + 0.2)

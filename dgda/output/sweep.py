@@ -67,14 +67,19 @@ def write_sweep(
 
 
 def curves(
-    width: float, x_label: str, y_label: str, values: Sequence[Any], lines: Mapping[str, tuple[Sequence[Any], str]]
+    width: float,
+    x_label: str,
+    y_label: str,
+    values: Sequence[Any],
+    lines: Mapping[str, tuple[Sequence[Any], str]],
+    to_scale: bool = True,
 ) -> tuple[Figure, Axes]:
     """`lines` hold heights and a colour, by label."""
     labels = [shortened(label_of(value), 14) for value in values]
     numeric = all(type(value) in (int, float) for value in values)
     order = np.argsort(values) if numeric else np.arange(len(values))
     x = np.array(values, dtype=float)[order] if numeric else order
-    to_scale = numeric and len(x) > 2 and np.ptp(x) <= max(_EVEN_UP_TO, len(x)) * np.diff(x).min()
+    to_scale = to_scale and numeric and len(x) > 2 and np.ptp(x) <= max(_EVEN_UP_TO, len(x)) * np.diff(x).min()
     upright = not to_scale and (max(map(len, labels)) + 1) * len(labels) > 9 * (width - 1)
     figure, axes = chart(width, x_label, y_label, below=0.4 + 0.11 * max(map(len, labels)) if upright else 0.5)
     if to_scale:

@@ -61,7 +61,11 @@ class _OwnHedging(Hedging):
 
     def __init__(self, run: Run, search: Search, layout: Layout, weights: Floats, ceiling: float) -> None:
         super().__init__(run, search, layout, weights, ceiling)
-        self.spokes, self.bound, self._gap = False, -math.inf, max(run.settings.gap / 2, GAP_TOLERANCE)
+        self.spokes, self.bound, self._gap = (
+            False,
+            -math.inf,
+            max(run.settings.gap * (0.95 if len(layout.groups) == 1 else 0.5), GAP_TOLERANCE),
+        )
 
     def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
         self.bound = max(self.bound, self._lagrangian(verdicts))

@@ -15,7 +15,7 @@ from pydantic_core import ErrorDetails
 from dgda.errors import InputIssue, collecting, refuse, suggest
 from dgda.files import read_text
 from dgda.study.curves import CURVES, read_curve
-from dgda.study.settings import Study, Uncertainty
+from dgda.study.settings import Study
 
 log = logging.getLogger(__name__)
 
@@ -129,9 +129,6 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
         if not draft.values.get("validation.replications"):
             draft.values.setdefault("validation.samples", 0)
         study = draft.validate()
-        changed = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
-        if unused := [key for key in changed if key in ("samples", "keep", "weights") or not study.validation.samples]:
-            log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
     if study.validation.replications and study.switching.shared:
         draft.reject("validation.replications", "cannot bound a shared schedule", "Leave it or switching.shared out.")
     elif study.validation.replications and not study.validation.samples:
