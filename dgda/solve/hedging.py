@@ -147,6 +147,9 @@ class Hedging:
         bound = math.fsum(p * verdicts[g].bound for g, p in enumerate(self.probability))
         return bound - float(np.abs(self.probability @ self.weights).sum())
 
+    def objective(self, verdicts: Mapping[int, Verdict]) -> float:
+        return math.fsum(p * verdicts[g].cost for g, p in enumerate(self.probability))
+
     def _prove(self, verdicts: Mapping[int, Verdict]) -> None:
         bound = min(self._lagrangian(verdicts), self.ceiling)
         if bound > self.run.progress.milestones.get("own_bound", -math.inf):
@@ -197,7 +200,7 @@ class Hedging:
         self.run.model = ModelAnswer(
             self.run.problem.study.model.formulation,
             self.layout.form == "exact",
-            math.fsum(p * verdicts[g].cost for g, p in enumerate(self.probability)),
+            self.objective(verdicts),
             bound if math.isfinite(bound) else None,
             worst,
             against_ac,

@@ -29,6 +29,7 @@ from dgda.solve.worker import Worker
 _WARM_SHARE = 0.3  # of the time left
 _MEASURING_SHARE = 0.15
 _CLOSING_SHARE = 0.25
+_MINORITY = 0.2
 _MOST_ROUNDS = 8
 
 
@@ -45,8 +46,7 @@ def solve_papers_model(run: Run) -> Status:
     layout, ceiling = layout_of(run, form, groups, fractional)
     own = _OwnHedging(run, Search(run), layout, first_weights(run, fractional), ceiling)
     with clock.keeping_back(clock.left_s() * _MEASURING_SHARE * (form == "relaxed")):
-        verdicts = own.agreement()
-    plan = problem.candidates.rounded(own.state.mean)
+        plan, verdicts = own.choice()
     run.adopt(plan, switches_in(verdicts))
     own.note_model(verdicts, own.bound)
     if form == "relaxed":
@@ -73,23 +73,33 @@ class _OwnHedging(Hedging):
             super()._prove(verdicts)
 
     def _suggest(self, verdicts: Mapping[int, Verdict], before: Floats, built: Floats, alike: Bools) -> None:
-        pass
+        if not self._plans:
+            dearest, rounded = max(verdicts, key=lambda g: verdicts[g].cost), self.run.problem.candidates.rounded
+            self._plans = [self.layout.start, rounded(built[dearest]), rounded(self.state.mean, _MINORITY)]
 
-    def agreement(self) -> Mapping[int, Verdict]:
-        """Hedge until all choose one plan. If that takes too many rounds or too long, the majority decides."""
-        run, state = self.run, self.state
+    def choice(self) -> tuple[Plan, Mapping[int, Verdict]]:
+        """With binaries, hedging can agree on a poor plan or on none. While its own gap is open, others are tried."""
+        run, candidates = self.run, self.run.problem.candidates
         self._set_up()
         with run.clock.keeping_back(run.clock.left_s() * _CLOSING_SHARE * (len(self.layout.groups) > 1)):
             verdicts, _ = self._opening()
             agreed = self._count(verdicts)
             with contextlib.suppress(Stop):
-                while not (agreed or state.rounds >= _MOST_ROUNDS or run.out_of_iterations):
+                while not (agreed or self.state.rounds >= _MOST_ROUNDS or run.out_of_iterations):
                     agreed = self._count(verdicts := self._round(hub=(self._rho_now(), self._fixed())).hub)
-        if not agreed:
-            majority = run.problem.candidates.vector(run.problem.candidates.rounded(state.mean))
-            self._count(verdicts := self._round(hub=(self._rho_now(), majority[self.layout.kept])).hub)
+        majority = candidates.rounded(self.state.mean)
+        tried = {majority: verdicts} if agreed else {}
+        for plan in dict.fromkeys([majority, *self._plans]) if len(self.layout.groups) > 1 else ():
+            least = min(map(self.objective, tried.values()), default=math.inf)
+            if plan not in tried and (not tried or least - self.bound > run.settings.gap * abs(least)):
+                with contextlib.suppress(Stop):
+                    verdicts = self._round(hub=(self._rho_now(), candidates.vector(plan)[self.layout.kept])).hub
+                    if all(verdict.built is not None for verdict in verdicts.values()):
+                        tried[plan] = verdicts
         run.team.call(cylinders.leave)
-        return verdicts
+        if not tried:
+            raise Stop
+        return min(tried.items(), key=lambda pair: self.objective(pair[1]))
 
     def _count(self, verdicts: Mapping[int, Verdict]) -> bool:
         self.run.progress.iterations += 1

@@ -117,6 +117,8 @@ class Bundle:
             for t, period in enumerate(Day(worker.problem, scenario).in_order()):
                 for k, closed in enumerate(hours[period.hours[0]].point.closed.tolist()):
                     m.closed[k, t].set_value(int(closed), skip_validation=True)
+                for b in m.buses if self._structure.tracks_supply else ():
+                    m.live[b, t].set_value(int(hours[period.hours[0]].point.live[b]), skip_validation=True)
         for variable, c, forced in zip(m.build.values(), layout.kept, layout.forced, strict=True):
             variable.value = int(c in layout.start)
             variable.setlb(int(forced))

@@ -58,7 +58,7 @@ def _scenario(row: Row, feeder: Feeder) -> Scenario:
         load * np.column_stack(np.broadcast_arrays(*(_factors(row, prefix + bus, 0) for bus in feeder.bus_ids)))
         for prefix in _BY_BUS
     )
-    name, probability = row.text("scenario"), row.number("probability", 0, 1)
+    name, probability = row.text("scenario"), row.number("probability", 0, 1 + 1e-9)
     return Scenario(name, probability, p_factor, q_factor, _factors(row, "price_factor", -1000), _outages(row, feeder))
 
 
