@@ -81,6 +81,19 @@ def small(args):
             medians(args, f"`ieee69`, 20 scenarios, VOLL {voll}", gap, *keys)
 
 
+def checks(args):
+    table("| Study | Seconds in all | Of those, to the gap | Fresh saving, $/day (95%) | Voltage error | Violations |")
+    for voll in args.volls:
+        usual = "validation.samples=1000", "report.explain=auto", "report.html=true"
+        result = solve(args, *usual, f"economics.voll_per_mwh={voll}")
+        times = f"{result['seconds']:.0f}", f"{result['measures']['solve_s']:.0f}"
+        saving, check = (
+            " to ".join(shown(end, ",.0f") for end in result["validation"]["saving_ci95"]),
+            result["ac_check"],
+        )
+        row(f"`ieee69`, VOLL {voll}", *times, saving, f"{check['max_voltage_error_pu']:.0e}", check["violations"])
+
+
 def large(args):
     table(HEAD)
     result = medians(args, "`ieee69`, 1,000 scenarios", 0.015, *unreduced(1000))
@@ -179,13 +192,13 @@ def methods(args):
 
 
 if __name__ == "__main__":
-    every = (small, large, alone, huge, feeders, baselines, sampling, commands, methods)
+    every = (small, checks, large, alone, huge, feeders, baselines, sampling, commands, methods)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--volls", type=int, nargs="+", default=[100, 5000], help="for the baselines")
+    parser.add_argument("--volls", type=int, nargs="+", default=[100, 5000], help="for the checks and baselines")
     parser.add_argument("--times", type=float, default=30, help="their time, as a multiple of dgda's")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

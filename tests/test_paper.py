@@ -86,7 +86,7 @@ def test_a_shared_schedule_cannot_answer_a_fault(tmp_path, method):
 
 def test_the_comparison_is_computed(browser, tmp_path, monkeypatch):
     volls = dict.fromkeys(studies.RATES, (0, 30))
-    monkeypatch.setattr(studies, "QUICK", replace(studies.QUICK, keep=1, fresh=2, gap=0.5, sweep_keep=1, volls=volls))
+    monkeypatch.setattr(studies, "QUICK", replace(studies.QUICK, keep=1, fresh=2, gap=0.5, volls=volls))
     text = text_of_sound_page(browser, dgda.reproduce(out=tmp_path, quick=True, ranks=1))
     assert "exactly 7.83 MWh, 11.06 with peak load all day" in text
     table = pd.read_csv(tmp_path / "comparison.csv", dtype={"table": str}).set_index(["table", "column", "row"]).value

@@ -7,7 +7,7 @@ import logging
 import sys
 import time
 
-from dgda.assess.checks import assess, time_for_checks
+from dgda.assess.checks import Findings, assess, time_for_checks
 from dgda.assess.profiles import profiles
 from dgda.candidates import Plan
 from dgda.driver.prepare import Job, prepare
@@ -18,7 +18,7 @@ from dgda.request import Request
 from dgda.result import Result, Status, Step
 from dgda.solve import checkpoint, sppy
 from dgda.solve.benders import solve_benders
-from dgda.solve.clock import Clock, Stop
+from dgda.solve.clock import Stop
 from dgda.solve.ladder import solve_by_hedging
 from dgda.solve.paper import solve_papers_model
 from dgda.solve.run import Run
@@ -32,51 +32,28 @@ _CHECKPOINT_SHARE = 0.03  # of the run's time, at most
 
 
 def lead(request: Request, team: Team) -> Result:
-    return _execute(prepare(request, team.hosts), team)
-
-
-def _execute(job: Job, team: Team) -> Result:
-    problem, folder, clock = job.problem, job.folder, team.clock
-    method = problem.study.solve.method if job.plan is None else "evaluate"
-    clock.start(time.time() - job.request.started, problem.study.solve.time_limit_s)
-    if problem.study.report.html:
-        clock.grace_s -= _REPORT_S
+    job, clock = prepare(request, team.hosts), team.clock
+    problem, folder = job.problem, job.folder
+    clock.start(time.time() - request.started, problem.study.solve.time_limit_s)
+    clock.grace_s -= _REPORT_S * problem.study.report.html
     with folder.open():
-        folder.say(f"{method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}")
+        folder.say(f"{job.method} on {len(problem.scenarios)} scenario(s) and {team.size} rank(s), into {folder.path}")
         team.load(problem)
         team.start_counting()
         if job.progress.history:
             folder.say(f"Resuming from the checkpoint, after {job.progress.history[-1].seconds:.1f} s of earlier work.")
         keeper = _Keeper(job)
-        run = Run(problem, team, job.progress, job.request.details, keeper.on_step)
+        run = Run(problem, team, job.progress, request.details, keeper.on_step)
         with sppy.quiet():
             status = _find(run, job.start) if job.plan is None else _evaluate(run, job.plan)
-            keeper.due_at = 0
-            run.step(status)
-            measures = job.progress.milestones | _measures(run) | {"solve_s": clock.seconds}
-            best = run.best
-            found = assess(
-                run,
-                job.plan is None and not _is_papers(problem),
-                lambda text: folder.say(_timed(clock, text), progress=True),
-            )
-        if clock.interrupted and not found.is_whole and job.plan is None:
-            status = "interrupted"  # so that a batch job is requeued
-        elif status in ("stalled", "iteration_limit") and run.closed:
-            status = "gap_reached"
+            keeper.save_now(run, status)
+            measures, best = job.progress.milestones | _measures(run), run.best
+            status, found = _checked(job, run, status)
         if run.best is not best:
-            keeper.due_at = 0
-            run.step(status)
-        if job.plan is None and _is_papers(problem) and run.model is None:
-            message = (
-                f'The model "{problem.study.model.formulation}" gave no plan in time; this one was found without it.'
-            )
-            found.warnings.insert(0, message)
-        for warning in found.warnings:
-            folder.say(warning, logging.WARNING)
+            keeper.save_now(run, status)
         result = Result(
             status=status,
-            method=method,
+            method=job.method,
             ranks=team.size,
             scenarios=len(problem.scenarios),
             seconds=clock.seconds,
@@ -90,22 +67,31 @@ def _execute(job: Job, team: Team) -> Result:
             ac_check=found.ac_check,
             explanation=found.explanation,
             model=run.model,
-            warnings=(
-                *(note.removeprefix("warning: ") for note in folder.notes if note.startswith("warning: ")),
-                *found.warnings,
-            ),
+            warnings=(*job.warnings, *found.warnings),
         )
         tables = profiles(problem, run.best, run.nothing, found.fresh) if run.best else None
-        folder.write(problem, result, run.best.days if run.best and job.request.details else None, tables)
+        folder.write(problem, result, run.best.days if run.best and request.details else None, tables)
     return result
+
+
+def _checked(job: Job, run: Run, status: Status) -> tuple[Status, Findings]:
+    def say(text: str) -> None:
+        job.folder.say(f"{run.clock.seconds:7.1f} s  {text}", progress=True)
+
+    searched, by_paper = job.plan is None, _is_papers(run.problem)
+    found = assess(run, searched and not by_paper, say)
+    if searched and by_paper and run.best and run.model is None:
+        name = run.problem.study.model.formulation
+        found.warnings.insert(0, f'The model "{name}" gave no plan in time; this one was found without it.')
+    for warning in found.warnings:
+        job.folder.say(warning, logging.WARNING)
+    if searched and run.clock.interrupted and not found.is_whole:
+        return "interrupted", found  # so that a batch job is requeued
+    return "gap_reached" if status in ("stalled", "iteration_limit") and run.closed else status, found
 
 
 def _is_papers(problem: Problem) -> bool:
     return problem.study.model.formulation != "branch_flow"
-
-
-def _timed(clock: Clock, text: str) -> str:
-    return f"{clock.seconds:7.1f} s  {text}"
 
 
 class _Keeper:
@@ -114,6 +100,10 @@ class _Keeper:
     def __init__(self, job: Job) -> None:
         self.job, self.due_at, self._warned = job, 0.0, False
         self._study = checkpoint.identity(job.problem)
+
+    def save_now(self, run: Run, stage: str) -> None:
+        self.due_at = 0
+        run.step(stage)
 
     def on_step(self, step: Step) -> None:
         folder, began = self.job.folder, time.monotonic()
@@ -175,6 +165,7 @@ def _measures(run: Run) -> dict[str, float]:
     team = run.team
     return {
         "iterations": run.progress.iterations,
+        "solve_s": run.clock.seconds,
         "parallel_s": team.parallel_s,
         "busiest_rank_s": max(team.busy_s),
         "idlest_rank_s": min(team.busy_s),

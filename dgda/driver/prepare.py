@@ -36,13 +36,18 @@ class Job:
     folder: RunFolder
     progress: Progress  # from the checkpoint, or none yet
     start: Plan  # worth a try
+    warnings: tuple[str, ...]  # about the input
+
+    @property
+    def method(self) -> str:
+        return self.problem.study.solve.method if self.plan is None else "evaluate"
 
 
 def prepare(request: Request, hosts: Sequence[Host]) -> Job:
     issues: list[InputIssue] = []
     with collecting(issues):
         RunFolder.check(request.out, request.overwrite, request.resume)
-    with _noting() as notes:
+    with _noting() as warnings:
         problem = read_problem(request.study, request.overrides, issues)
         plan = None
         with collecting(issues):
@@ -55,17 +60,12 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
         raise_if_any(issues)
         progress = _progress(request, problem)
         _warn_of_idle_keys(problem, planning=plan is None)
+    notes = [f"warning: {warning}" for warning in warnings]
     if problem.reduction:
         log.info("%s", problem.reduction)
         notes.append(str(problem.reduction))
-    return Job(
-        request,
-        problem,
-        plan,
-        RunFolder.create(request.out, Path(request.study).stem, notes),
-        progress,
-        _start(request, problem),
-    )
+    folder = RunFolder.create(request.out, Path(request.study).stem, notes)
+    return Job(request, problem, plan, folder, progress, _start(request, problem), tuple(warnings))
 
 
 def _start(request: Request, problem: Problem) -> Plan:
@@ -140,7 +140,7 @@ def _noting() -> Iterator[list[str]]:
 
     class Notes(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            notes.append(f"warning: {record.getMessage()}")
+            notes.append(record.getMessage())
             if alone and logging.lastResort:
                 logging.lastResort.handle(record)
 

@@ -22,29 +22,36 @@ class Size:
     limit_s: float
     model_keep: int
     model_limit_s: float
-    sweep_keep: int
     sweep_limit_s: float
     volls: dict[str, tuple[int, ...]]
 
 
 FULL = Size(
-    20,
-    200,
-    0.02,
-    200,
-    3,
-    90,
-    20,
-    50,
-    {"printed": (0, 50, 100, 150, 200, 1000, 5000), "calibrated": (0, 60, 100, 200, 5000)},
+    keep=20,
+    fresh=400,
+    gap=0.02,
+    limit_s=300,
+    model_keep=3,
+    model_limit_s=90,
+    sweep_limit_s=80,
+    volls={"printed": (0, 50, 100, 150, 200, 1000, 5000), "calibrated": (0, 60, 100, 200, 5000)},
 )
-QUICK = Size(4, 12, 0.05, 20, 1, 15, 3, 8, {"printed": (0, 100, 200, 5000), "calibrated": (0, 100, 200)})
+QUICK = Size(
+    keep=4,
+    fresh=12,
+    gap=0.05,
+    limit_s=20,
+    model_keep=1,
+    model_limit_s=15,
+    sweep_limit_s=8,
+    volls={"printed": (0, 100, 200, 5000), "calibrated": (0, 100, 200)},
+)
 
 BARE = {"validation.samples": 0, "report.explain": "none", "report.html": False}
 
 
 def model_study(size: Size) -> dict[str, object]:
-    """About the largest that SCIP solves in a minute: the whole feeder, but few scenarios and a flat load."""
+    """Within SCIP's reach: the whole feeder, but few scenarios and a flat load."""
     flat: dict[str, object] = {"economics.load_profile": 0.72}
     if size.model_keep == 1:
         flat["economics.price_per_mwh"] = 24
@@ -70,4 +77,4 @@ def requests(size: Size) -> dict[str, Request]:
 
 def sweep_keys(size: Size, rate: float) -> dict[str, object]:
     limits = {"solve.gap": size.gap, "solve.time_limit_s": size.sweep_limit_s}
-    return BARE | limits | {"uncertainty.outage_rate": rate, "uncertainty.keep": size.sweep_keep}
+    return BARE | limits | {"uncertainty.outage_rate": rate, "uncertainty.keep": size.keep}
