@@ -68,6 +68,7 @@ class Validation:
     eens_mwh_per_day: float
     sampling: str
     inoperable: int
+    thin: bool = False  # too few days lost load for the intervals to be trusted
     flattered: bool = False
     true_gap: TrueGap | None = None
 
@@ -174,6 +175,7 @@ class Result:
     ac_check: AcCheck | None = None
     explanation: Explanation | None = None
     warnings: tuple[str, ...] = ()
+    input_warnings: tuple[str, ...] = ()
     model: ModelAnswer | None = None
 
     @property

@@ -103,6 +103,12 @@ def test_a_set_with_no_fault_flatters_and_leaves_a_true_gap(tmp_path, caplog):
     assert best.validation.true_gap.mean < gap.mean / 10
 
 
+def test_a_sample_with_hardly_a_fault_is_called_thin_and_not_flattery(tmp_path):
+    result = bare.plan(SMALL, overrides={"validation.samples": 30}, out=tmp_path)
+    assert (result.validation.saving < 0, result.validation.thin, result.validation.flattered) == (True, True, False)
+    assert "Raise validation.samples" in result.warnings[0]
+
+
 def test_a_given_set_is_checked_afresh_only_on_request(tmp_path):
     assert load_problem(BACKUP).study.validation.samples == 0
     assert load_problem(BACKUP, {"validation.samples": 9}).study.validation.samples == 9
@@ -115,7 +121,7 @@ def test_a_signal_during_the_checks_keeps_the_plan_and_what_was_costed(tmp_path)
     run("SIGTERM-in-checks", 0, "plan", chain(tmp_path), "--out", tmp_path / "run", *keys, program=FAULTY)
     result = result_in(tmp_path / "run")
     assert (result["status"], result["validation"]["samples"], len(result["plan"])) == ("interrupted", 25, 1)
-    assert "--resume" in result["warnings"][0]
+    assert result["warnings"][0] == "Only 25 fresh scenarios were costed, as the run was interrupted."
 
 
 def test_a_devices_worth(tmp_path):

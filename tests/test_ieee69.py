@@ -90,7 +90,7 @@ def test_no_choice_of_ties_beats_the_plan_for_single_faults(tmp_path):
     ("voll", "kinds"), [(100, {"tie"}), pytest.param(5000, {"generator", "capacitor", "tie"}, marks=pytest.mark.slow)]
 )
 def test_the_built_in_study_passes_the_audit(browser, tmp_path, voll, kinds):
-    keys = {"economics.voll_per_mwh": voll, "solve.gap": 0.02, "validation.samples": 40}
+    keys = {"economics.voll_per_mwh": voll, "solve.gap": 0.02, "validation.samples": 60}
     run("plan", "--ranks", 2, "--details", "--out", tmp_path, *sets(keys), in_full=True)
     result = result_in(tmp_path)
     assert (result["status"], result["scenarios"]) == ("gap_reached", 20)

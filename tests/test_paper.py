@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import bare
+import numpy as np
 import pandas as pd
 import pytest
 from browser import text_of_sound_page
@@ -11,6 +12,9 @@ from oracle import Oracle
 
 import dgda
 from dgda.paper import studies
+from dgda.solve.clock import Stop
+from dgda.solve.hedging import Hedging
+from dgda.solve.ladder import layout_of
 
 TWO_BUSES = "bus,p_kw,q_kvar,kv,source\nS,0,0,10,true\nA,1000,0,10,false", "from_bus,to_bus,r_ohm,x_ohm\nS,A,4,3"
 NO_DEVICES = {"generators": {"budget": 0}, "capacitors": {"budget": 0}}
@@ -34,6 +38,24 @@ def test_hedging_solves_the_papers_models(tmp_path, name):
     study, keys = CASES / "backup_generator_pays" / "study.toml", {"model.formulation": name, "solve.warm_start": False}
     result = bare.plan(study, method="ph", overrides=keys, out=tmp_path)
     assert (result.cost_per_day.total, result.model.objective) == pytest.approx((159.6, 159.6), rel=1e-4)
+
+
+def test_a_model_that_is_cut_short_does_not_displace_a_cheaper_plan(tmp_path, monkeypatch):
+    """Cold hedging agrees on building nothing here, and time ends before any other plan is tried."""
+    hedged = Hedging._round
+
+    def until_agreed(self, **orders):
+        if "hub" in orders and orders["hub"][1].tolist() == [1]:
+            raise Stop
+        return hedged(self, **orders)
+
+    monkeypatch.setattr(Hedging, "_round", until_agreed)
+    monkeypatch.setattr("dgda.solve.paper.layout_of", lambda run, form, groups, _: layout_of(run, form, groups, None))
+    monkeypatch.setattr("dgda.solve.paper.first_weights", lambda run, _: np.zeros((2, 1)))
+    study = CASES / "backup_generator_pays" / "study.toml"
+    result = bare.plan(study, method="ph", overrides={"model.formulation": "angle_voltage"}, out=tmp_path)
+    assert (result.cost_per_day.total, result.model) == (pytest.approx(159.6), None)
+    assert "no plan as good in time" in result.warnings[0]
 
 
 def test_one_line_by_hand(tmp_path):
@@ -63,8 +85,10 @@ def test_settings_that_cannot_be_honoured(tmp_path):
     assert field(dgda.export, overrides={"switching.shared": True}, out=mps) == "switching.shared"
 
 
-@pytest.mark.parametrize("method", ["benders", "ph", "ef"])
-def test_a_shared_schedule_cannot_answer_a_fault(tmp_path, method):
+@pytest.mark.parametrize(
+    ("method", "name"), [("benders", "branch_flow"), ("ph", "branch_flow"), ("ef", "branch_flow"), ("ef", "ac")]
+)
+def test_a_shared_schedule_cannot_answer_a_fault(tmp_path, method, name):
     """Each load is worth 2400 a day, and the tie costs 10. Switching for itself, a scenario loses nothing to one fault.
 
     Under one schedule the best is to feed both over the tie, which fails least: 10 + 0.05 · 4800.
@@ -75,7 +99,7 @@ def test_a_shared_schedule_cannot_answer_a_fault(tmp_path, method):
     days = "scenario,probability,outages\nday,0.85,\none,0.1,SA\ntie,0.05,T"
     economics = {"load_profile": 1, "price_per_mwh": 0, "voll_per_mwh": 1000}
     study = write_study(tmp_path, buses, lines, days, economics=economics, **NO_DEVICES)
-    keys = {"switching.shared": True, "validation.samples": 3, "uncertainty.load_std": 0}
+    keys = {"switching.shared": True, "model.formulation": name, "validation.samples": 3, "uncertainty.load_std": 0}
     result = bare.plan(study, method=method, overrides=keys, details=True, out=tmp_path / "run")
     assert result.cost_per_day.total == pytest.approx(250)
     assert result.lower_bound == pytest.approx(250, rel=0.01) if method == "ef" else result.lower_bound <= 250

@@ -55,9 +55,9 @@ def test_users_text_stays_text(browser, tmp_path):
 
 def test_a_plan_that_builds_nothing(browser, tmp_path):
     keys = {"ties.budget": 0, "capacitors.cost": 1e6, "capacitors.budget": 1e6, "generators.budget": 0}
-    result = dgda.plan(SMALL, overrides=keys | PAGE | {"validation.samples": 20}, out=tmp_path)
+    result = dgda.plan(SMALL, overrides=keys | PAGE | {"validation.samples": 0}, out=tmp_path)
     text = text_of_sound_page(browser, tmp_path / "report.html")
-    assert text.startswith(f"Build nothing\n\nAs it stands, the feeder costs ${result.validation.mean:,.2f} a day")
+    assert text.startswith(f"Build nothing\n\nAs it stands, the feeder costs ${result.cost_per_day.total:,.2f} a day")
     assert "Add capacitor" in text
     assert "saves" not in text
 
@@ -65,10 +65,8 @@ def test_a_plan_that_builds_nothing(browser, tmp_path):
 def test_an_interrupted_run(browser, tmp_path):
     run("SIGINT", 0, "plan", SMALL, "--out", tmp_path, *sets(PAGE | {"validation.samples": 50}), program=FAULTY)
     text, result = text_of_sound_page(browser, tmp_path / "report.html"), result_in(tmp_path)
-    assert (
-        f"The run was interrupted. This is the best plan so far; a better one could cost up to {result['gap']:.2%}"
-        in text
-    )
+    assert "The run was interrupted. This is the best plan so far" in text
+    assert f"could cost up to ${result['cost_per_day']['total'] - result['lower_bound']:,.2f} a day less" in text
     assert "The plan was not checked on fresh scenarios, as the run was interrupted" in text
     assert result["ac_check"]["violations"] == 0
 

@@ -17,7 +17,14 @@ VOLL = "economics.voll_per_mwh"
 def test_a_sweep_by_hand(browser, tmp_path):
     """0.48 MWh a day is at risk, and the generator that saves it costs 159.6."""
     done = run(
-        "sweep", BACKUP, "--over", f"{VOLL}=0,100,300,1e3", "--out", tmp_path, *sets(bare.KEYS), before=mpiexec(2)
+        "sweep",
+        BACKUP,
+        "--over",
+        f"{VOLL}=0,100,300,1e3",
+        "--out",
+        tmp_path,
+        *sets(bare.KEYS | {"report.html": True}),
+        before=mpiexec(2),
     )
     table = pd.read_csv(tmp_path / "sweep.csv")
     assert table[VOLL].tolist() == [0, 100, 300, 1000]
@@ -42,6 +49,8 @@ def test_points_share_the_set_of_the_largest_voll_and_a_sweep_goes_on(tmp_path):
         assert lower.lower_bound <= higher.cost_per_day.total
     (issue,) = issues_of(lambda: dgda.sweep(SMALL, over={VOLL: [10]}, overrides=keys | {"ties.budget": 0}, out=out))
     assert "--overwrite" in issue.remedy
+    (issue,) = issues_of(lambda: dgda.sweep(SMALL, over={"ties.budget": [0]}, overrides=keys, out=out))
+    assert VOLL in issue.problem
 
 
 def test_a_key_of_the_uncertainty_gets_its_own_sets(tmp_path):

@@ -22,6 +22,7 @@ _SHARE_OF_LIMIT = 0.25  # at most
 _DAYS_PER_SAMPLE = 2.0  # a fresh scenario is costed twice
 _PLANS_EXPLAINED = 10
 _EXPLAINING_SHARE = 0.5  # of the time left, if fresh scenarios are to follow
+_ENOUGH_SHORT_DAYS = 10
 _MOST_NAMED = 20
 
 
@@ -81,6 +82,14 @@ def _validate(found: Findings, run: Run, best: Costing, say: Callable[[str], Non
         _cut_short(found, run, f"Only {validation.samples:,} fresh scenarios were costed")
     if validation.inoperable:
         found.warnings.append(f"{validation.inoperable:,} fresh scenario(s) could not be operated, and are left out.")
+    short_days = int((found.fresh.shed_mwh[:, 1] > 1e-9).sum())
+    at_risk = short_days or (run.nothing_built and run.nothing_built.eens_mwh_per_day > 1e-9)
+    if at_risk and short_days < min(_ENOUGH_SHORT_DAYS, validation.samples) and validation.sampling == "monte_carlo":
+        validation = replace(validation, thin=True)
+        found.warnings.append(
+            f"Only {short_days} of the {validation.samples:,} fresh scenarios lose any load with nothing built, "
+            "too few for the intervals to be trusted. Raise validation.samples."
+        )
     if warning := flattery(study, validation, best.outcome, run.nothing_built):
         found.warnings.append(warning)
         validation = replace(validation, flattered=True)
@@ -93,7 +102,7 @@ def _validate(found: Findings, run: Run, best: Costing, say: Callable[[str], Non
 
 def _cut_short(found: Findings, run: Run, what: str) -> None:
     found.is_whole = False
-    why = "the run was interrupted. Add --resume to finish it" if run.clock.interrupted else ""
+    why = "the run was interrupted" if run.clock.interrupted else ""
     found.warnings.append(f"{what}, as {why or 'time ran out. Raise solve.time_limit_s'}.")
 
 

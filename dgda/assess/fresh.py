@@ -133,7 +133,7 @@ def flattery(study: Study, found: Validation, best: Outcome, nothing: Outcome | 
     least = _NEGLIGIBLE * abs(found.mean)
     if cost < found.ci95[0] - least:
         claims.append(f"a cost of {dollars(cost)} a day, where fresh scenarios show {_between(found.ci95)}")
-    if nothing and (saving := nothing.cost_per_day.total - cost) > found.saving_ci95[1] + least:
+    if nothing and not found.thin and (saving := nothing.cost_per_day.total - cost) > found.saving_ci95[1] + least:
         claims.append(f"a saving of {dollars(saving)} a day, where fresh scenarios show {_between(found.saving_ci95)}")
     if not claims:
         return None

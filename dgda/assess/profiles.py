@@ -82,6 +82,7 @@ def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterato
             "probability": float(weight[members].sum()),
             "opens": named(feeder.line_ids, normal & ~profile.peak_closed),
             "closes": named(feeder.line_ids, ~normal & profile.peak_closed),
+            "islanded": named(feeder.bus_ids, profile.peak_islanded),
             "dark": named(feeder.bus_ids, dark),
             "partly_shed": named(feeder.bus_ids, ~dark & (profile.shed_mwh > 1e-6)),
             "eens_mwh_per_day": eens(best, members),

@@ -67,7 +67,8 @@ def lead(request: Request, team: Team) -> Result:
             ac_check=found.ac_check,
             explanation=found.explanation,
             model=run.model,
-            warnings=(*job.warnings, *found.warnings),
+            warnings=tuple(found.warnings),
+            input_warnings=job.warnings,
         )
         tables = profiles(problem, run.best, run.nothing, found.fresh) if run.best else None
         folder.write(problem, result, run.best.days if run.best and request.details else None, tables)
@@ -82,7 +83,8 @@ def _checked(job: Job, run: Run, status: Status) -> tuple[Status, Findings]:
     found = assess(run, searched and not by_paper, say)
     if searched and by_paper and run.best and run.model is None:
         name = run.problem.study.model.formulation
-        found.warnings.insert(0, f'The model "{name}" gave no plan in time; this one was found without it.')
+        found.warnings.insert(0, f'The model "{name}" gave no plan as good in time; this one was found without it.')
+    found.warnings[:0] = run.warnings
     for warning in found.warnings:
         job.folder.say(warning, logging.WARNING)
     if searched and run.clock.interrupted and not found.is_whole:

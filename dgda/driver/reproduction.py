@@ -21,7 +21,12 @@ log = logging.getLogger(__name__)
 
 def lead(request: ReproduceRequest, team: Team) -> Path:
     size = studies.QUICK if request.quick else studies.FULL
-    wanted, series = studies.requests(size), Series(request.out, "reproduce", request.overwrite, team)
+    wanted, series = (
+        studies.requests(size),
+        Series(
+            request.out, "reproduce", "the quick form" if request.quick else "the full form", request.overwrite, team
+        ),
+    )
     if find_spec(SOLVERS["scip"].package) is None:
         log.warning('The MINLP is left out, as it needs SCIP. Install dgda with the extra "scip" or "all".')
         del wanted["model-ac"]
@@ -36,7 +41,9 @@ def lead(request: ReproduceRequest, team: Team) -> Path:
         for name, rate in studies.RATES.items():
             if not team.clock.interrupted:
                 keys, out = studies.sweep_keys(size, rate), series.folder / f"{name}-sweep"
-                sweep = SweepRequest("ieee69", keys, sweeping.VOLL, size.volls[name], out, False, request.overwrite)
+                sweep = SweepRequest(
+                    "ieee69", keys, "economics.voll_per_mwh", size.volls[name], out, False, request.overwrite
+                )
                 sweeps[name] = sweeping.lead(sweep, team)
         if team.clock.interrupted:
             raise SolveError("interrupted. Give the same command again to go on from the runs that are done")

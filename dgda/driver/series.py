@@ -25,13 +25,14 @@ FORMAT_VERSION = 1
 class Series:
     """Its index holds a digest of each finished run's inputs, so that no run is taken for another."""
 
-    def __init__(self, folder: Path, name: str, overwrite: bool, team: Team) -> None:
+    def __init__(self, folder: Path, name: str, subject: str, overwrite: bool, team: Team) -> None:
         self.folder, self._index, self._overwrite, self._team = (
             folder.absolute(),
             folder / f"{name}.json",
             overwrite,
             team,
         )
+        self._subject = subject
         self._lock = folder / f".{name}.lock"
         self._runs: dict[str, dict[str, object]] = {}
         check_writable(folder)
@@ -49,6 +50,9 @@ class Series:
                 raise refuse(self._index, "is damaged", "Pass --overwrite to start again.") from None
             if version != FORMAT_VERSION:
                 raise refuse(self._index, f"version {version!r} is not known", "Upgrade dgda.", "format_version")
+            if stored.get("subject") != subject:
+                problem = f"holds the runs for {stored.get('subject')}"
+                raise refuse(folder, problem, "Choose another --out, or pass --overwrite.")
 
     @contextlib.contextmanager
     def claimed(self, digests: Mapping[str, str]) -> Iterator[None]:
@@ -56,7 +60,9 @@ class Series:
         if changed := [
             name for name, run in self._runs.items() if digests.get(name, run.get("inputs")) != run.get("inputs")
         ]:
-            problem = f"holds runs of another study or other scenarios, such as {changed[0]}"
+            problem = (
+                f"holds {changed[0]} for another study, or for scenarios that were reduced at another largest value"
+            )
             raise refuse(self.folder, problem, "Choose another --out, or pass --overwrite.")
         self.folder.mkdir(parents=True, exist_ok=True)
         with locked(self._lock):
@@ -67,7 +73,10 @@ class Series:
 
     def _save(self) -> None:
         with replacing(self._index) as partial:
-            partial.write_text(json.dumps({"format_version": FORMAT_VERSION, "runs": self._runs}, indent=2), "utf-8")
+            partial.write_text(
+                json.dumps({"format_version": FORMAT_VERSION, "subject": self._subject, "runs": self._runs}, indent=2),
+                "utf-8",
+            )
 
     def run(self, name: str, request: Request) -> StoredRun | None:
         """None if a signal came before the run could start."""

@@ -24,7 +24,6 @@ from dgda.uncertainty.file import write_scenarios
 
 log = logging.getLogger(__name__)
 
-VOLL = "economics.voll_per_mwh"
 _SET = "scenarios.csv"
 
 
@@ -35,7 +34,7 @@ def lead(request: SweepRequest, team: Team) -> Sweep:
         raise refuse("--over", "needs one or more values, each once", "Write section.key=A,B,C.", key)
     if key in request.overrides:
         raise refuse("--over", "is also given by --set or --method", "Leave one out.", key)
-    series = Series(request.out, "sweep", request.overwrite, team)
+    series = Series(request.out, "sweep", key, request.overwrite, team)
     digests, source = _checked(request, team)
     with series.claimed(dict(zip(names, digests, strict=True))):
         shared: dict[str, object] = {}
@@ -71,7 +70,7 @@ def _checked(request: SweepRequest, team: Team) -> tuple[Sequence[str], Problem 
     key, values = request.key, list(request.values)
     shares = not key.startswith("uncertainty.") and key != "network.source"
     numbers = [value for value in values if isinstance(value, int | float)]
-    first = values.index(max(numbers)) if key == VOLL and numbers else 0
+    first = values.index(max(numbers)) if numbers else 0
     issues: list[InputIssue] = []
     digests, source = [""] * len(values), None
     for k in sorted(range(len(values)), key=lambda k: k != first):

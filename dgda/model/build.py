@@ -70,7 +70,7 @@ def schedule_model(structure: Structure, days: Sequence[pyo.ConcreteModel]) -> p
     switching.constraint_operations(m, problem, in_order=True)
     switching.constraint_radial(m, structure)
     schedule.constraint_spanning(m, problem)
-    schedule.constraint_shared(m, days)
+    schedule.constraint_shared(m, problem, days)
     return m
 
 

@@ -35,6 +35,7 @@ class Profile:
     substation_mva: Complexes  # by hour
     peak_v_pu: Floats  # by bus; NaN where dark
     peak_closed: Bools
+    peak_islanded: Bools
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,13 @@ def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Prof
     mva, peak = problem.feeder.base_mva, hours[peak_hour(problem)].point
     shed = np.sum([np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved for hour in hours], axis=0)
     bought = np.array([hour.point.flow.received @ sources for hour in hours])
-    return Profile(mva * shed, bought * complex(mva), np.where(peak.live, np.abs(peak.flow.v), np.nan), peak.closed)
+    return Profile(
+        mva * shed,
+        bought * complex(mva),
+        np.where(peak.live, np.abs(peak.flow.v), np.nan),
+        peak.closed,
+        peak.live & ~sources[peak.flow.forest.root],
+    )
 
 
 def _by_bus(problem: Problem, hour: Hour) -> Floats:

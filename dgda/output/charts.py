@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats, Ints
+from dgda.network.feeder import Feeder
 from dgda.output.diagram import draw_feeder
 from dgda.output.stored import Columns, StoredRun
 from dgda.output.style import AMOUNT, BLUE, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
@@ -49,8 +50,24 @@ def _costs(run: StoredRun) -> Figure:
     return figure
 
 
-def _by_bus(run: StoredRun, y_label: str) -> tuple[Figure, Axes]:
-    names = [shortened(bus, 12) for bus in run.feeder.bus_ids]
+def _joined(feeder: Feeder, order: Ints) -> Bools:
+    """Whether a closed line joins each bus to the next."""
+    place, joined = np.argsort(order)[feeder.graph.ends[feeder.normally_closed]], np.zeros(len(order) - 1, dtype=bool)
+    joined[place.min(axis=1)[np.abs(place @ [1, -1]) == 1]] = True
+    return joined
+
+
+def _order(feeder: Feeder) -> Ints:
+    """That of the table if it follows the feeder, and else along each branch in turn."""
+    listed, along = (
+        np.arange(len(feeder.bus_ids)),
+        feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source)).order,
+    )
+    return listed if _joined(feeder, listed).sum() >= 0.7 * _joined(feeder, along).sum() else along
+
+
+def _by_bus(run: StoredRun, y_label: str, order: Ints) -> tuple[Figure, Axes]:
+    names = [shortened(run.feeder.bus_ids[b], 12) for b in order]
     longest = max(map(len, names))
     upright = longest > 5 and longest * len(names) > 70
     figure, axes = chart(WIDE, "Bus", y_label, below=0.4 + 0.11 * longest if upright else 0.5)
@@ -61,15 +78,13 @@ def _by_bus(run: StoredRun, y_label: str) -> tuple[Figure, Axes]:
 
 
 def _voltage(run: StoredRun, buses: Columns) -> Figure:
-    figure, axes = _by_bus(run, "Voltage, pu")
-    feeder, limits = run.feeder, run.study.network
-    ends = feeder.graph.ends[feeder.normally_closed]
-    # Neighbours in the table are joined only if a line joins them.
-    breaks = np.setdiff1d(np.arange(1, len(feeder.bus_ids)), ends.max(axis=1)[np.abs(ends @ [1, -1]) == 1])
-    x, size = np.insert(np.arange(len(feeder.bus_ids), dtype=float), breaks, np.nan), 3 if len(ends) < 150 else 1.5
+    order, limits = _order(run.feeder), run.study.network
+    figure, axes = _by_bus(run, "Voltage, pu", order)
+    breaks = np.flatnonzero(~_joined(run.feeder, order)) + 1
+    x, size = np.insert(np.arange(len(order), dtype=float), breaks, np.nan), 3 if len(order) < 150 else 1.5
     for values, label, colour in _series(run, buses, "v_pu"):
-        axes.plot(x, np.insert(values, breaks, np.nan), "o-", color=colour, label=label, markersize=size, linewidth=1)
-    lowest = np.array(buses["lowest_v_pu"], dtype=float)
+        axes.plot(x, np.insert(values[order], breaks, np.nan), "o-", color=colour, label=label, markersize=size, lw=1)
+    lowest = np.array(buses["lowest_v_pu"], dtype=float)[order]
     axes.plot(lowest, "_", color=ORANGE, label="This plan, worst scenario", markersize=2 * size)
     low, high = axes.get_ylim()
     for limit, label in ((limits.v_min_pu, "Limit"), (limits.v_max_pu, "")):
@@ -80,11 +95,13 @@ def _voltage(run: StoredRun, buses: Columns) -> Figure:
 
 
 def _eens(run: StoredRun, buses: Columns) -> Figure:
-    figure, axes = _by_bus(run, "EENS, kWh a day")
+    figure, axes = _by_bus(run, "EENS, kWh a day", order := _order(run.feeder))
     for k, (values, label, colour) in enumerate(_series(run, buses, "eens_mwh_per_day")):
         width = min(0.8 * 570 / len(values), 30) * (1 - 0.4 * k)
-        axes.vlines(range(len(values)), 0, 1000 * values, color=colour, linewidth=max(width, 0.8))
+        axes.vlines(range(len(values)), 0, 1000 * values[order], color=colour, linewidth=max(width, 0.8))
         axes.fill([], [], color=colour, label=label)
+    if not axes.dataLim.y1 > 1e-6:
+        axes.text(0.5, 0.5, "No load is lost in any scenario", ha="center", transform=axes.transAxes)
     axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
     axes.yaxis.set_major_formatter(AMOUNT)
     add_legend(axes)

@@ -23,7 +23,7 @@ _USUAL_HEIGHT, _MOST_HEIGHT = 760.0, 3000.0
 _ROW = 11.0, 34.0  # the least and the most
 _MOST_LABELS = 1500
 _SIDES = ((0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0))
-_MARKS = {"generator": ("o", RED, 11), "capacitor": ("D", GREEN, 6)}
+_MARKS = {"generator": ("o", RED, 13), "capacitor": ("D", GREEN, 5.5)}
 _OTHER_MARK = "P", PURPLE, 8
 
 
@@ -112,12 +112,14 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     radius = np.full(len(at), 1.2 if crowded else 2.0)
     axes.plot(*at.T, "o", color=INK, markersize=2 * radius[0], markeredgewidth=0)
     notable: dict[int, str] = {}
-    groups = {"substation": (np.flatnonzero(feeder.source).tolist(), ("s", INK, 9))}
+    groups: dict[str, tuple[list[int], tuple[str, str, float]]] = {
+        "substation": (np.flatnonzero(feeder.source).tolist(), ("s", INK, 9))
+    }
     for kind in dict.fromkeys(device.kind for device in plan if device.kind != "tie"):
         buses = [feeder.bus_index[device.location] for device in plan if device.kind == kind]
         groups[f"new {kind}"] = buses, _MARKS.get(kind, _OTHER_MARK)
     for name, (buses, (marker, colour, size)) in groups.items():
-        axes.plot(*at[buses].T, marker, color=colour, markersize=size, markeredgecolor="white", label=name.capitalize())
+        axes.plot(*at[buses].T, marker, color=colour, markersize=size, mec="white", mew=0.6, label=name.capitalize())
         radius[buses] = np.maximum(radius[buses], size / 2)
         notable = dict.fromkeys(buses, colour) | notable
     figure.legend(loc="upper center", ncols=8, fontsize=8, borderaxespad=0.2, columnspacing=1.4)

@@ -159,6 +159,7 @@ def _as_json(problem: Problem, result: Result) -> dict[str, object]:
             for key in ("validation", "ac_check", "explanation", "model")
         },
         "warnings": result.warnings,
+        "input_warnings": result.input_warnings,
         "nothing_built": result.nothing_built and _outcome_json(result.nothing_built),
         "reduction": problem.reduction and asdict(problem.reduction),
         "measures": dict(result.measures),

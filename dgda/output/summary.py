@@ -64,7 +64,7 @@ def _checks(result: Result) -> Iterator[str]:
 
     if fresh := result.validation:
         yield f"On {fresh.samples:,} fresh scenarios it costs {estimate(fresh.mean, fresh.ci95)}" + (
-            f"\nand saves {estimate(fresh.saving, fresh.saving_ci95)}." if result.plan else "."
+            f"\nand its saving is {estimate(fresh.saving, fresh.saving_ci95)}." if result.plan else "."
         )
         if fresh.true_gap:
             yield f"With 95% confidence no plan is truly cheaper by more than {dollars(fresh.true_gap.ci95[1])} a day."
@@ -99,7 +99,9 @@ def summary(result: Result) -> str:
             f"The plan {'saves' if saving >= 0 else 'loses'} ${abs(saving):,.2f} a day against building nothing."
         )
     if result.lower_bound is not None:
-        lines.append(f"No plan costs less than ${result.lower_bound:,.2f} a day: a gap of {shown(result.gap, '.2%')}.")
+        lines.append(
+            f"No plan costs less than {dollars(result.lower_bound)} a day: a gap of {shown(result.gap, '.2%')}."
+        )
     elif result.method != "evaluate":
         lines.append("No lower bound was proven.")
     return "\n".join(

@@ -59,7 +59,7 @@ def write_sweep(
         staging = Path(name)
         cells = ([label_of(value), *row.values()] for value, row in zip(values, rows, strict=True))
         write_table(staging / "sweep.csv", [key, *rows[0]], cells)
-        if with_figures:
+        if with_figures and report.html:
             figures = inlined(_figures(key, values, rows), staging / "figures", report.figures)
             points = [(label_of(value), row) for value, row in zip(values, rows, strict=True)]
             (staging / "sweep.html").write_text(page("sweep.html", key=key, points=points, figures=figures), "utf-8")

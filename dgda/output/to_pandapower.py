@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from dgda.candidates import Plan
 from dgda.network.data import Line
@@ -53,6 +54,10 @@ def planned_network(problem: Problem, plan: Plan, hour: Hour, sources: Any) -> A
     for k, line in enumerate(feeder.network.lines):
         if feeder.exists[k] or k in built:
             _add_branch(net, line, feeder.graph.ends[k].tolist(), kv, point.flow.ratio[k], bool(point.closed[k]))
+    if feeder.has_ratios:
+        known = {"vm_pu": np.where(point.live, v, 1), "va_degree": np.degrees(np.angle(point.flow.v))}
+        net.res_bus = pd.DataFrame(known | {"p_mw": np.nan, "q_mvar": np.nan})
+        pp.set_user_pf_options(net, init="results")
     return net
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
 from dgda.model.build import held_model
 from dgda.model.data import Structure
+from dgda.output.summary import dollars
 from dgda.result import Status
 from dgda.solve import cylinders
 from dgda.solve.benders import solve_benders
@@ -47,11 +48,24 @@ def solve_papers_model(run: Run) -> Status:
     own = _OwnHedging(run, Search(run), layout, first_weights(run, fractional), ceiling)
     with clock.keeping_back(clock.left_s() * _MEASURING_SHARE * (form == "relaxed")):
         plan, verdicts = own.choice()
-    run.adopt(plan, switches_in(verdicts))
-    own.note_model(verdicts, own.bound)
-    if form == "relaxed":
-        own.note_model(verdicts, own.bound, dict(enumerate(run.team.each(_with_radial_switches, plan))))
-    if not all(verdict.finished for verdict in verdicts.values()):
+    own_gap_is_open = own.objective(verdicts) - own.bound > run.settings.gap * abs(own.objective(verdicts))
+    hurried = own_gap_is_open and (own.was_stopped or not all(verdict.finished for verdict in verdicts.values()))
+    if hurried:  # what the model had got to is no choice of its own, so a cheaper plan stays
+        run.cost(plan, switches_in(verdicts))
+    else:
+        before = run.best_total
+        run.adopt(plan, switches_in(verdicts))
+        if run.best_total > before + GAP_TOLERANCE * abs(before):
+            message = (
+                f"By AC power flow another plan costs {dollars(run.best_total - before)} a day less than this model's."
+            )
+            run.warnings.append(f'{message} model.formulation = "branch_flow" would find it.')
+    if run.best and run.best.plan == plan:
+        own.note_model(verdicts, own.bound)
+        if form == "relaxed":
+            with contextlib.suppress(Stop):
+                own.note_model(verdicts, own.bound, dict(enumerate(run.team.each(_with_radial_switches, plan))))
+    if clock.interrupted or (hurried and not run.closed):
         raise Stop
     return "gap_reached" if run.closed else "iteration_limit" if run.out_of_iterations else "stalled"
 
@@ -61,6 +75,7 @@ class _OwnHedging(Hedging):
 
     def __init__(self, run: Run, search: Search, layout: Layout, weights: Floats, ceiling: float) -> None:
         super().__init__(run, search, layout, weights, ceiling)
+        self.was_stopped = False
         self.spokes, self.bound, self._gap = (
             False,
             -math.inf,
@@ -84,7 +99,7 @@ class _OwnHedging(Hedging):
         with run.clock.keeping_back(run.clock.left_s() * _CLOSING_SHARE * (len(self.layout.groups) > 1)):
             verdicts, _ = self._opening()
             agreed = self._count(verdicts)
-            with contextlib.suppress(Stop):
+            with self._as_time_allows():
                 while not (agreed or self.state.rounds >= _MOST_ROUNDS or run.out_of_iterations):
                     agreed = self._count(verdicts := self._round(hub=(self._rho_now(), self._fixed())).hub)
         majority = candidates.rounded(self.state.mean)
@@ -92,14 +107,22 @@ class _OwnHedging(Hedging):
         for plan in dict.fromkeys([majority, *self._plans]) if len(self.layout.groups) > 1 else ():
             least = min(map(self.objective, tried.values()), default=math.inf)
             if plan not in tried and (not tried or least - self.bound > run.settings.gap * abs(least)):
-                with contextlib.suppress(Stop):
+                with self._as_time_allows():
                     verdicts = self._round(hub=(self._rho_now(), candidates.vector(plan)[self.layout.kept])).hub
                     if all(verdict.built is not None for verdict in verdicts.values()):
                         tried[plan] = verdicts
+                    self.was_stopped |= plan not in tried
         run.team.call(cylinders.leave)
         if not tried:
             raise Stop
         return min(tried.items(), key=lambda pair: self.objective(pair[1]))
+
+    @contextlib.contextmanager
+    def _as_time_allows(self) -> Iterator[None]:
+        try:
+            yield
+        except Stop:
+            self.was_stopped = True
 
     def _count(self, verdicts: Mapping[int, Verdict]) -> bool:
         self.run.progress.iterations += 1

@@ -44,6 +44,7 @@ class Run:
         self.progress, self.details, self._on_step = progress, details, on_step
         self.best: Costing | None = None
         self.nothing: Costing | None = None
+        self.warnings: list[str] = []
         self.model: ModelAnswer | None = None
         self._first_iteration, self._earlier_s = (
             progress.iterations,

@@ -147,7 +147,7 @@ class Bundle:
             return first
         if first.finished and (second := attempt(convex=False)).objective is not None:
             return replace(second, bound=max(first.bound, second.bound))
-        return replace(first, finished=False)
+        return replace(first, objective=None, finished=False)
 
     def solve(self, gap: float, time_share: float) -> Verdict:
         worker, exact = self.worker, self.layout.form == "exact"
