@@ -73,7 +73,7 @@ def test_a_run_reruns_and_its_plan_costs_the_same_from_any_place(tmp_path):
     assert first.best == again.best == given.best
     assert (given.status, given.lower_bound, given.gap) == ("evaluated", None, None)
     assert given.nothing_built == bare.evaluate(moved / "study.toml", plan="none", out=tmp_path / "none").best
-    assert tomllib.loads((moved / "study.toml").read_text())["switching"] == {"max_operations": 16}
+    assert tomllib.loads((moved / "study.toml").read_text())["switching"] == {"max_operations": 16, "shared": False}
     audit(moved)
 
 

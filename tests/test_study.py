@@ -61,7 +61,7 @@ def test_an_unknown_key_suggests_the_nearest(tmp_path, key, nearest):
         ("economics.build_years", [0, 5]),
         ("capacitors.control", "fixed"),
         ("uncertainty.sampling", "sobol"),
-        ("model.formulation", "ac"),
+        ("model.formulation", "dc"),
         ("risk.cvar_weight", 0.5),
     ],
 )

@@ -84,6 +84,9 @@ def solve_model(
     objective, bound = results.incumbent_objective, results.objective_bound
     if objective is not None:
         results.solution_loader.load_vars()
+        for variable in model.component_data_objects(pyo.Var):
+            if variable.value is None:  # some interfaces leave out a variable whose factors are all nil
+                variable.set_value(max(variable.lb or 0, 0), skip_validation=True)
     return Answer(
         bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished, results.solution_loader
     )
