@@ -4,12 +4,17 @@ import shutil
 
 import bare
 import pytest
-from helpers import ROOT, result_in
+from helpers import CASES, ROOT, result_in
+
+import dgda
+
+RELEASED = ROOT / "tests" / "released"
 
 
-@pytest.mark.parametrize("stored", sorted((ROOT / "tests" / "released").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("stored", sorted(RELEASED.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_run_opens_whole(stored, tmp_path):
     folder, then = shutil.copytree(stored, tmp_path / "run"), result_in(stored)
+    assert ("faults" in dgda.report(folder, write=False).tables) == (stored / "profiles.json").exists()
     study, its_set = folder / "study.toml", {"uncertainty.set": "scenarios.csv"}
     for overrides, out in (({}, "sampled"), (its_set, "read")):
         costed = bare.evaluate(study, plan=folder, overrides=overrides, out=tmp_path / out)
@@ -19,3 +24,14 @@ def test_a_stored_run_opens_whole(stored, tmp_path):
         step["lower_bound"] for step in then["history"]
     ]
     assert resumed.cost_per_day.total <= then["cost_per_day"]["total"] * (1 + 1e-4)
+
+
+def test_a_stored_sweep_goes_on(tmp_path):
+    folder, study = (
+        shutil.copytree(RELEASED / "sweep-1", tmp_path / "sweep"),
+        CASES / "backup_generator_pays" / "study.toml",
+    )
+    swept = dgda.sweep(
+        study, over={"economics.voll_per_mwh": [100, 1000]}, overrides={"report.html": False}, out=folder
+    )
+    assert swept.results[1].seconds == result_in(RELEASED / "sweep-1" / "voll_per_mwh=1000")["seconds"]

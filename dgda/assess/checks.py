@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -15,8 +14,6 @@ from dgda.assess.replications import true_gap
 from dgda.result import AcCheck, Explanation, Validation
 from dgda.solve.clock import Stop
 from dgda.solve.run import Costing, Run
-
-log = logging.getLogger(__name__)
 
 _SHARE_OF_LIMIT = 0.25  # at most
 _DAYS_PER_SAMPLE = 2.0  # a fresh scenario is costed twice
