@@ -106,16 +106,21 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def move_into(staging: Path, folder: Path, stale: Iterable[str] = (), last: str = "") -> None:
-    """Every file is complete on disk before any takes its place. `stale` ones that nothing replaces go."""
-    files = sorted((p.relative_to(staging) for p in staging.rglob("*") if p.is_file()), key=lambda p: p.name == last)
-    for file in files:
-        flush_to_disk(staging / file)
-        (folder / file).parent.mkdir(exist_ok=True)
-    for old in set(map(Path, stale)) - set(files):
-        (folder / old).unlink(missing_ok=True)
-    for file in files:
-        (staging / file).replace(folder / file)
+@contextmanager
+def staged(folder: Path, stale: Iterable[str] = (), last: str = "") -> Iterator[Path]:
+    """A folder to write in, whose files move into `folder` once all are whole. `stale` ones that none replaces go."""
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+        yield (staging := Path(name))
+        files = sorted(
+            (p.relative_to(staging) for p in staging.rglob("*") if p.is_file()), key=lambda p: p.name == last
+        )
+        for file in files:
+            flush_to_disk(staging / file)
+            (folder / file).parent.mkdir(exist_ok=True)
+        for old in set(map(Path, stale)) - set(files):
+            (folder / old).unlink(missing_ok=True)
+        for file in files:
+            (staging / file).replace(folder / file)
 
 
 def flush_to_disk(path: Path) -> None:

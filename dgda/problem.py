@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dgda.arrays import Floats
-from dgda.candidates import Candidates
+from dgda.arrays import Bools, Floats
+from dgda.candidates import Candidates, Plan
 from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
 from dgda.limits import MARGIN_PU, Limits
 from dgda.network.feeder import Feeder, filled
@@ -44,6 +44,12 @@ class Problem:
     @cached_property
     def voll_per_mwh(self) -> Floats:
         return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
+
+    def lines_with(self, plan: Plan) -> Bools:
+        """The lines that exist once the plan is built."""
+        exists, rows = self.feeder.exists.copy(), self.candidates.rows
+        exists[[rows[c].place for c in plan if rows[c].is_line]] = True
+        return exists
 
     @cached_property
     def limits(self) -> Limits:

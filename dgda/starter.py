@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import tempfile
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import tomli_w
 
 from dgda.errors import refuse
-from dgda.files import check_writable, move_into
+from dgda.files import check_writable, staged
 from dgda.limits import Limits
 from dgda.network.feeder import Feeder
 from dgda.network.folder import write_network
@@ -81,11 +80,9 @@ def write_starter(source: object, out: Path, overwrite: bool) -> Path:
     for remark in remarks:
         log.warning("%s", remark)
     out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name:
-        staging = Path(name)
+    with staged(out, last="study.toml") as staging:
         write_network(feeder.network, staging)
         (staging / "study.toml").write_text(_text(study, [*feeder.network.notes, *remarks]), encoding="utf-8")
-        move_into(staging, out, last="study.toml")
     return out / "study.toml"
 
 

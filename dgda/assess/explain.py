@@ -54,11 +54,6 @@ def explain(run: Run, may_improve: bool) -> Explanation | None:
     return explainer.explanation(extra)
 
 
-def _in_full(worker: Worker, s: int, plan: Plan) -> tuple[float, float]:
-    day = record_day(worker.problem, worker.operate(s, plan), False)
-    return day.cost, day.shed_mwh
-
-
 def _sketched(worker: Worker, family: Family, plan: Plan, beside: Plan) -> tuple[float, float]:
     """Plans that only lack a generator or a bank are many, and searching their switches anew gains little."""
     lacks_device = (
@@ -82,14 +77,13 @@ class _Explainer:
     def _trial(self, plan: Plan) -> _Trial:
         run, team = self.run, self.run.team
         if plan not in self._trials:
-            if self.exact and plan != self.plan:
-                run.schedule(plan)
             if not self.exact:
                 figures = team.by_scenario(team.each_family(_sketched, plan, self.plan))
             elif known := next((each for each in (run.best, run.nothing) if each and each.plan == plan), None):
                 figures = [(day.cost, day.shed_mwh) for day in known.days]
             else:
-                figures = team.each(_in_full, plan)
+                run.schedule(plan)
+                figures = team.each(Worker.cost_and_shed, plan)
             self._trials[plan] = _Trial(*np.array(figures).T)
         return self._trials[plan]
 

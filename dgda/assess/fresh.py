@@ -14,7 +14,6 @@ from dgda.assess.intervals import interval
 from dgda.candidates import Plan
 from dgda.errors import SolveError
 from dgda.network.feeder import Feeder
-from dgda.operate.record import record_day
 from dgda.output.summary import dollars
 from dgda.problem import Problem
 from dgda.result import Outcome, Validation
@@ -95,10 +94,10 @@ def cost_afresh(
 
 def _cost_beside_nothing(worker: Worker, s: int, plan: Plan) -> list[tuple[float, float]]:
     try:
-        days = {each: record_day(worker.problem, worker.operate(s, each), False) for each in dict.fromkeys([plan, ()])}
+        days = {each: worker.cost_and_shed(s, each) for each in dict.fromkeys([plan, ()])}
     except SolveError:  # a plan in hand must not be lost to one odd sample
         return [(np.nan, np.nan)] * 2
-    return [(days[each].cost, days[each].shed_mwh) for each in (plan, ())]
+    return [days[plan], days[()]]
 
 
 def summed_up(sample: FreshSample, cost: Floats, shed_mwh: Floats) -> tuple[Validation, FreshCosts] | None:

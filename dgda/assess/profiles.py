@@ -10,12 +10,12 @@ import numpy as np
 from dgda.arrays import Bools, Floats
 from dgda.assess.fresh import FreshCosts
 from dgda.operate.record import Profile, peak_hour
+from dgda.output.stored import Columns
 from dgda.problem import Problem
+from dgda.solve.families import by_outages
 from dgda.solve.run import Costing
 from dgda.study.settings import HOURS
 from dgda.uncertainty.scenarios import fault_name
-
-Columns = dict[str, list[Any]]
 
 
 def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: FreshCosts | None) -> dict[str, Any]:
@@ -61,9 +61,6 @@ def _cells(values: Floats) -> list[float | None]:
 def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterator[dict[str, Any]]:
     """The switching is that of the likeliest scenario with these outages, in the peak hour."""
     feeder, weight = problem.feeder, problem.probabilities
-    alike: dict[object, list[int]] = {}
-    for s, scenario in enumerate(problem.scenarios):
-        alike.setdefault(frozenset(scenario.outages), []).append(s)
 
     def named(ids: Sequence[str], chosen: Bools) -> list[str]:
         return [ids[k] for k in np.flatnonzero(chosen).tolist()]
@@ -71,7 +68,7 @@ def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterato
     def eens(costing: Costing, members: list[int]) -> float:
         return float(weight[members] @ [costing.days[s].shed_mwh for s in members])
 
-    for members in alike.values():
+    for members in by_outages(problem.scenarios):
         s = max(members, key=lambda s: weight[s])
         scenario, profile = problem.scenarios[s], best.days[s].profile
         assert isinstance(profile, Profile)

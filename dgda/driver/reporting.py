@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
@@ -16,7 +15,7 @@ from matplotlib.figure import Figure
 
 from dgda.candidates import Candidates
 from dgda.errors import listed, refuse
-from dgda.files import check_writable, locked, move_into
+from dgda.files import check_writable, locked, staged
 from dgda.operate.record import peak_hour
 from dgda.output.charts import draw_figures
 from dgda.output.page import write_report
@@ -43,9 +42,8 @@ class Report:
     def _write(self) -> None:
         folder = self.result.folder
         check_writable(folder)
-        with locked(folder / LOG), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
-            write_report(self._run, Path(staging))
-            move_into(Path(staging), folder, last=PAGE)
+        with locked(folder / LOG), staged(folder, last=PAGE) as staging:
+            write_report(self._run, staging)
 
     @cached_property
     def figures(self) -> Mapping[str, Figure]:

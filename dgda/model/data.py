@@ -28,7 +28,7 @@ class Structure:
         self.possible[[row.place for row in candidates.rows if row.is_line]] = True
         self.possible &= feeder.normally_closed | feeder.switchable
         sources = np.flatnonzero(feeder.source)
-        self.normal = feeder.graph.forest(feeder.normally_closed, sources)
+        self.normal = feeder.normal
         self.on_loop = feeder.graph.on_loops(self.possible, sources)
         self.fed_bus = np.zeros(len(feeder.line_ids), dtype=int)
         self.fed_bus[self.normal.via[~feeder.source]] = np.flatnonzero(~feeder.source)

@@ -35,6 +35,12 @@ def current_sqr(m: pyo.ConcreteModel, line: int, t: int) -> Any:
     return m.p_current_sqr_pu[line, t] + m.q_current_sqr_pu[line, t]
 
 
+def exact_mid_v_sqr(m: pyo.ConcreteModel, problem: Problem, k: int, t: int) -> Any:
+    feeder = problem.feeder
+    mean = (m.v_sqr_pu[int(feeder.graph.ends[k, 0]), t] + far_v_sqr(m, problem, k, t)) / 2
+    return mean - abs(complex(feeder.z_pu[k])) ** 2 / 4 * current_sqr(m, k, t)
+
+
 def _highest_pu(problem: Problem) -> list[float]:
     """By line, the highest voltage along its impedance."""
     return (problem.limits.top_pu / np.minimum(problem.feeder.ratio_min, 1)).tolist()
@@ -100,8 +106,7 @@ def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
 
     @m.Constraint(m.lines, m.periods)
     def mid_voltage(m: Any, k: int, t: int) -> Any:
-        mean = (m.v_sqr_pu[int(feeder.graph.ends[k, 0]), t] + far_v_sqr(m, problem, k, t)) / 2
-        return m.mid_v_sqr_pu[k, t] <= mean - abs(complex(feeder.z_pu[k])) ** 2 / 4 * current_sqr(m, k, t)
+        return m.mid_v_sqr_pu[k, t] <= exact_mid_v_sqr(m, problem, k, t)
 
     @m.Constraint(m.lines, m.periods)
     def mid_voltage_if_closed(m: Any, k: int, t: int) -> Any:

@@ -15,8 +15,7 @@ import pyomo.environ as pyo
 
 from dgda.arrays import Floats
 from dgda.model.data import Structure
-from dgda.model.existing import far_v_sqr
-from dgda.model.flows import current_sqr, entering
+from dgda.model.flows import current_sqr, entering, exact_mid_v_sqr
 from dgda.problem import Problem
 
 _HEADROOM = 1.2  # over a line's current at peak load
@@ -158,9 +157,7 @@ def constraint_exact_flow(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     @m.Constraint(m.lines, m.periods)
     def mid_voltage_is_exact(m: Any, k: int, t: int) -> Any:
-        mean = (m.v_sqr_pu[int(feeder.graph.ends[k, 0]), t] + far_v_sqr(m, problem, k, t)) / 2
-        exact = mean - abs(complex(feeder.z_pu[k])) ** 2 / 4 * current_sqr(m, k, t)
-        return m.mid_v_sqr_pu[k, t] >= exact - top**2 * (1 - m.closed[k, t])
+        return m.mid_v_sqr_pu[k, t] >= exact_mid_v_sqr(m, problem, k, t) - top**2 * (1 - m.closed[k, t])
 
     m.exact_ratings, m.exact_losses, m.convex_losses = (pyo.ConstraintList() for _ in range(3))
     for cone in m.cones:

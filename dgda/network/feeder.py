@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -65,6 +66,11 @@ class Feeder:
         self.has_ratios = bool((self.ratio_min != 1).any() or (self.ratio_max != 1).any())
         self.has_shunts = bool(self.shunt_pu.any())
         self.has_controls = bool(len(self.regulators) or self.capacitor_pu.any() or self.generation_pu.any())
+
+    @cached_property
+    def normal(self) -> Forest:
+        """The normal state, from the substations."""
+        return self.graph.forest(self.normally_closed, np.flatnonzero(self.source))
 
     def ratings_along(self, forest: Forest) -> Floats:
         """By bus, the rating of the line or substation that feeds it."""

@@ -109,7 +109,7 @@ def relay_excess(feeder: Feeder, flow: Flow) -> Floats:
 
 def peak_flow(feeder: Feeder) -> Flow:
     """The normal state, with existing generation and capacitors at their full output and taps as given."""
-    forest = feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
+    forest = feeder.normal
     demand, shunt = feeder.load_pu - feeder.generation_pu, feeder.shunt_pu - 1j * feeder.capacitor_pu
     if flow := power_flow(feeder, forest, demand, feeder.source_v_pu, shunt):
         return flow

@@ -47,9 +47,7 @@ class Dispatcher:
         self._holders = [c for c in self._devices if rows[c].holds_island]
         self.sources = np.flatnonzero(conditions.sources_up)
         self.island_roots = [rows[c].place for c in self._holders]
-        exists = problem.feeder.exists.copy()
-        exists[[rows[c].place for c in plan if rows[c].is_line]] = True
-        self.movable = conditions.may_close & ~conditions.must_close & exists
+        self.movable = conditions.may_close & ~conditions.must_close & problem.lines_with(plan)
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
         self._was_short, self._check = False, check

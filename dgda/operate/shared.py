@@ -35,9 +35,7 @@ class States:
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self._problem, feeder, economics = problem, problem.feeder, problem.study.economics
-        self._movable = feeder.exists.copy()
-        self._movable[[row.place for row in (problem.candidates.rows[c] for c in plan) if row.is_line]] = True
-        self._movable &= feeder.switchable
+        self._movable = problem.lines_with(plan) & feeder.switchable
         self._failed = np.array([~scenario.lines_up(feeder) for scenario in problem.scenarios], dtype=float).T
         level, price = np.array(economics.load_profile), np.array(economics.price_per_mwh)
         self._at_stake = np.maximum(feeder.load_pu.real, 0) * (problem.voll_per_mwh * level.sum() - price @ level)

@@ -59,10 +59,7 @@ def _joined(feeder: Feeder, order: Ints) -> Bools:
 
 def _order(feeder: Feeder) -> Ints:
     """That of the table if it follows the feeder, and else along each branch in turn."""
-    listed, along = (
-        np.arange(len(feeder.bus_ids)),
-        feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source)).order,
-    )
+    listed, along = np.arange(len(feeder.bus_ids)), feeder.normal.order
     return listed if _joined(feeder, listed).sum() >= 0.7 * _joined(feeder, along).sum() else along
 
 

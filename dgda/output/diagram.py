@@ -15,7 +15,7 @@ from matplotlib.textpath import text_to_path
 from dgda.arrays import Floats
 from dgda.network.feeder import Feeder
 from dgda.output.layout import from_coordinates, one_line, routes
-from dgda.output.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, WIDE, shortened
+from dgda.output.style import BLUE, GREEN, GREY, INK, ORANGE, RED, WIDE, shortened
 from dgda.result import Device
 
 _WIDTH, _MARGIN, _LEGEND = 72 * WIDE, 34.0, 22.0
@@ -24,7 +24,6 @@ _ROW = 11.0, 34.0  # the least and the most
 _MOST_LABELS = 1500
 _SIDES = ((0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0))
 _MARKS = {"generator": ("o", RED, 13), "capacitor": ("D", GREEN, 5.5)}
-_OTHER_MARK = "P", PURPLE, 8
 
 
 def _positions(feeder: Feeder) -> tuple[Floats, float, bool]:
@@ -117,7 +116,7 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     }
     for kind in dict.fromkeys(device.kind for device in plan if device.kind != "tie"):
         buses = [feeder.bus_index[device.location] for device in plan if device.kind == kind]
-        groups[f"new {kind}"] = buses, _MARKS.get(kind, _OTHER_MARK)
+        groups[f"new {kind}"] = buses, _MARKS[kind]
     for name, (buses, (marker, colour, size)) in groups.items():
         axes.plot(*at[buses].T, marker, color=colour, markersize=size, mec="white", mew=0.6, label=name.capitalize())
         radius[buses] = np.maximum(radius[buses], size / 2)

@@ -7,7 +7,6 @@ import json
 import logging
 import platform
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from dgda.errors import SolveError, describe, refuse
-from dgda.files import check_writable, locked, move_into, new_run_folder
+from dgda.files import check_writable, locked, new_run_folder, staged
 from dgda.operate.record import DayRecord
 from dgda.output.stored import CHECKPOINT, FORMAT_VERSION, LOG, PROFILES, REPORT_FILES, RESULT, StoredRun
 from dgda.output.summary import summary, what_to_build
@@ -91,13 +90,11 @@ class RunFolder:
         self._append(summary(result))
         if result.best is None and (self.path / RESULT).exists():
             return  # an earlier result is worth more than none
+        stale = [*_DETAILS, *REPORT_FILES, *[CHECKPOINT] * (result.method == "evaluate")]
         try:
-            with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as name:
-                staging = Path(name)
+            with staged(self.path, stale, last=RESULT) as staging:
                 _write_files(staging, problem, result, days, profiles)
                 self._add_report(staging, problem)
-                stale = [*_DETAILS, *REPORT_FILES, *[CHECKPOINT] * (result.method == "evaluate")]
-                move_into(staging, self.path, stale, last=RESULT)
         except OSError as error:
             found = "\n".join(what_to_build(result.best)) if result.best else "No plan was found"
             raise SolveError(f"the results could not be written to {self.path} ({error.strerror}).\n{found}") from error

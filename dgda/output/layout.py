@@ -9,14 +9,9 @@ from scipy.spatial import KDTree
 
 from dgda.arrays import Floats
 from dgda.network.feeder import Feeder, filled
-from dgda.network.topology import Forest
 
 _BOWS = 0.2, -0.2, 0.5, -0.5, 0.9, -0.9
 _LEAST_PLACED = 0.8  # the share of buses that must have coordinates
-
-
-def _normal(feeder: Feeder) -> Forest:
-    return feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
 
 
 def from_coordinates(feeder: Feeder) -> Floats | None:
@@ -36,7 +31,7 @@ def from_coordinates(feeder: Feeder) -> Floats | None:
 
 def one_line(feeder: Feeder) -> Floats:
     """Columns and rows. The longest path runs straight on, and each lateral takes the nearest free row."""
-    forest, count = _normal(feeder), len(feeder.bus_ids)
+    forest, count = feeder.normal, len(feeder.bus_ids)
     column = forest.above(np.ones(count)).astype(int) - 1
     height = np.zeros(count, dtype=int)
     children: list[list[int]] = [[] for _ in range(count)]
@@ -69,7 +64,7 @@ def one_line(feeder: Feeder) -> Floats:
 
 def routes(feeder: Feeder, at: Floats, square: bool) -> list[Floats]:
     """By line, the points that it runs through. In a `square` diagram laterals turn a corner, and ties bow."""
-    forest, buses, found = _normal(feeder), KDTree(at), []
+    forest, buses, found = feeder.normal, KDTree(at), []
     for k, (a, b) in enumerate(feeder.graph.ends.tolist()):
         start, end = (at[b], at[a]) if forest.parent[a] == b else (at[a], at[b])
         if feeder.normally_closed[k]:

@@ -7,8 +7,6 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from dgda.output.charts import draw_figures
 from dgda.output.html import inlined, page
 from dgda.output.stored import PAGE, StoredRun
@@ -17,7 +15,7 @@ from dgda.result import Device
 from dgda.study.settings import Study
 
 
-def write_report(run: StoredRun, folder: Path) -> dict[str, Figure]:
+def write_report(run: StoredRun, folder: Path) -> None:
     figures, result, faults = draw_figures(run), run.result, run.profiles.faults or {}
     text = page(
         "report.html",
@@ -36,7 +34,6 @@ def write_report(run: StoredRun, folder: Path) -> dict[str, Figure]:
         named=named,
     )
     (folder / PAGE).write_text(text, encoding="utf-8")
-    return figures
 
 
 def _decision(plan: tuple[Device, ...] | None) -> str:

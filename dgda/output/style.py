@@ -15,12 +15,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY, INK = (
+BLUE, ORANGE, GREEN, RED, GREY, INK = (
     "#0072b2",
     "#e69f00",
     "#009e73",
     "#d55e00",
-    "#cc79a7",
     "#9aa0a6",
     "#30343a",
 )
@@ -76,9 +75,9 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[most // 2 + 1 - most :]}"
 
 
-def chart(width: float, x_label: str, y_label: str, below: float = 0.5, left: float = 0.85) -> tuple[Figure, Axes]:
+def chart(width: float, x_label: str, y_label: str, below: float = 0.5) -> tuple[Figure, Axes]:
     """Margins are in inches and fixed, since fitting them would draw each figure twice."""
-    height = 2.5 + below
+    height, left = 2.5 + below, 0.85
     figure = Figure((width, height))
     axes = figure.add_axes((left / width, below / height, 1 - (left + 0.2) / width, 2.15 / height))
     axes.set(xlabel=x_label, ylabel=y_label)
@@ -86,8 +85,8 @@ def chart(width: float, x_label: str, y_label: str, below: float = 0.5, left: fl
     return figure, axes
 
 
-def add_legend(axes: Axes, **more: Any) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0.2, columnspacing=1.2, **more)
+def add_legend(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0.2, columnspacing=1.2)
 
 
 def rendered(figure: Figure, kind: str) -> bytes:

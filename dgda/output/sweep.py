@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dgda.files import move_into
+from dgda.files import staged
 from dgda.output.html import inlined, page
 from dgda.output.stored import StoredRun
 from dgda.output.style import AMOUNT, BLUE, GREEN, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
@@ -55,15 +54,13 @@ def write_sweep(
     folder: Path, key: str, values: Sequence[object], runs: Sequence[StoredRun], with_figures: bool
 ) -> None:
     rows, report = [row_of(run.result) for run in runs], runs[0].study.report
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
-        staging = Path(name)
+    with staged(folder) as staging:
         cells = ([label_of(value), *row.values()] for value, row in zip(values, rows, strict=True))
         write_table(staging / "sweep.csv", [key, *rows[0]], cells)
         if with_figures and report.html:
             figures = inlined(_figures(key, values, rows), staging / "figures", report.figures)
             points = [(label_of(value), row) for value, row in zip(values, rows, strict=True)]
             (staging / "sweep.html").write_text(page("sweep.html", key=key, points=points, figures=figures), "utf-8")
-        move_into(staging, folder)
 
 
 def curves(

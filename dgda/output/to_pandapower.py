@@ -50,10 +50,9 @@ def planned_network(problem: Problem, plan: Plan, hour: Hour, sources: Any) -> A
             pp.create_gen(net, row.place, power.real, v[row.place], slack=True, **keys)
         else:  # a bank too, since its output is set and does not follow the voltage
             pp.create_sgen(net, row.place, power.real, power.imag, **keys)
-    built = {rows[c].place for c in plan if rows[c].is_line}
-    for k, line in enumerate(feeder.network.lines):
-        if feeder.exists[k] or k in built:
-            _add_branch(net, line, feeder.graph.ends[k].tolist(), kv, point.flow.ratio[k], bool(point.closed[k]))
+    for k in np.flatnonzero(problem.lines_with(plan)).tolist():
+        line, ends = feeder.network.lines[k], feeder.graph.ends[k].tolist()
+        _add_branch(net, line, ends, kv, point.flow.ratio[k], bool(point.closed[k]))
     if feeder.has_ratios:
         known = {"vm_pu": np.where(point.live, v, 1), "va_degree": np.degrees(np.angle(point.flow.v))}
         net.res_bus = pd.DataFrame(known | {"p_mw": np.nan, "q_mvar": np.nan})

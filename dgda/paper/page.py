@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from dgda.assess.intervals import interval
-from dgda.files import move_into
+from dgda.files import staged
 from dgda.output.html import inlined, page
 from dgda.output.stored import StoredRun
 from dgda.output.summary import named
@@ -33,8 +32,7 @@ def write_comparison(folder: Path, runs: Mapping[str, StoredRun], sweeps: Mappin
         for number in (2, 3):
             chosen = [row for key, row in rows.items() if (key in _IN_TABLE_3) == (number == 3)]
             tables[f"{number}, Case {name}"] = ["Printed", *columns], chosen
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
-        staging = Path(name)
+    with staged(folder, last=PAGE) as staging:
         cells = (
             (table, row.label, column, value)
             for table, (columns, rows) in tables.items()
@@ -54,7 +52,6 @@ def write_comparison(folder: Path, runs: Mapping[str, StoredRun], sweeps: Mappin
             named=named,
         )
         (staging / PAGE).write_text(text, encoding="utf-8")
-        move_into(staging, folder, last=PAGE)
     return folder / PAGE
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 
-import numpy as np
-
 from dgda.candidates import KINDS, Candidates
 from dgda.output.stored import StoredRun
 from dgda.paper import printed
@@ -109,7 +107,7 @@ def case_rows(runs: Mapping[str, StoredRun], case: int) -> dict[str, Row]:
     """Case I has nothing built at each rate. Case II has the paper's plan and then ours, at each rate."""
     chosen = [runs[f"{rate}-{whose}"] for rate in RATES for whose in (("theirs", "ours") if case else ("theirs",))]
     columns = [_figures(run, run.result.best if case else run.result.nothing_built) for run in chosen]
-    causes = _CAUSES | {("eens_mwh_per_day", 0): _eens_cause(chosen[0])}
+    causes = _CAUSES if case else _CAUSES | {("eens_mwh_per_day", 0): _eens_cause(chosen[0])}
     return {
         key: Row(
             label, style, (printed.CASES[key][case],), tuple(c.get(key) for c in columns), causes.get((key, case), "")
@@ -122,7 +120,7 @@ def case_rows(runs: Mapping[str, StoredRun], case: int) -> dict[str, Row]:
 def exact_eens_mwh(run: StoredRun, rate: float, hours_at_peak: float) -> float:
     """With nothing built, a bus is lost unless every line on its path works."""
     feeder = run.feeder
-    forest = feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
+    forest = feeder.normal
     depth = forest.above(1.0 * (forest.via >= 0))
     return float(hours_at_peak * feeder.base_mva * feeder.load_pu.real @ (1 - (1 - rate) ** depth))
 

@@ -55,7 +55,7 @@ def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
             search.descend()
         if len(relaxation.cuts.intercepts) == before:
             break
-    return "gap_reached" if run.closed else "iteration_limit" if run.out_of_iterations else "stalled"
+    return run.ending
 
 
 def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:

@@ -19,14 +19,20 @@ _MOST_LOADS = 20_000  # scenarios times buses in one family
 _FEW_PRICES = 4
 
 
-def same_outages(problem: Problem) -> list[list[int]]:
-    """Those that cut off the most load come first, as they take longest. A large family is split by load."""
-    scenarios, feeder = problem.scenarios, problem.feeder
+def by_outages(scenarios: Sequence[Scenario]) -> list[list[int]]:
     found: dict[object, list[int]] = {}
     for s, scenario in enumerate(scenarios):
         found.setdefault(frozenset(scenario.outages), []).append(s)
+    return list(found.values())
+
+
+def same_outages(problem: Problem) -> list[list[int]]:
+    """Those that cut off the most load come first, as they take longest. A large family is split by load."""
+    scenarios, feeder = problem.scenarios, problem.feeder
     families, most = [], max(_MOST_LOADS // len(feeder.bus_ids), 1)
-    for members in sorted(found.values(), key=lambda m: -np.abs(feeder.load_pu) @ scenarios[m[0]].cut_off(feeder)):
+    for members in sorted(
+        by_outages(scenarios), key=lambda m: -np.abs(feeder.load_pu) @ scenarios[m[0]].cut_off(feeder)
+    ):
         members.sort(key=lambda s: float((scenarios[s].p_factor @ feeder.load_pu.real).mean()))
         families += [part.tolist() for part in np.array_split(members, math.ceil(len(members) / most))]
     return families

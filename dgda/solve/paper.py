@@ -67,7 +67,7 @@ def solve_papers_model(run: Run) -> Status:
                 own.note_model(verdicts, own.bound, dict(enumerate(run.team.each(_with_radial_switches, plan))))
     if clock.interrupted or (hurried and not run.closed):
         raise Stop
-    return "gap_reached" if run.closed else "iteration_limit" if run.out_of_iterations else "stalled"
+    return run.ending
 
 
 class _OwnHedging(Hedging):

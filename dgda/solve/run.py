@@ -13,7 +13,7 @@ from dgda.candidates import Plan
 from dgda.errors import SolveError
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
-from dgda.result import Costs, ModelAnswer, Outcome, Step, relative_gap
+from dgda.result import Costs, ModelAnswer, Outcome, Status, Step, relative_gap
 from dgda.solve.progress import Progress
 from dgda.solve.scheduling import shared_schedule
 from dgda.solve.team import Team
@@ -84,6 +84,11 @@ class Run:
     @property
     def out_of_iterations(self) -> bool:
         return self.progress.iterations >= self._first_iteration + self.settings.max_iterations
+
+    @property
+    def ending(self) -> Status:
+        """For a method that has nothing left to try."""
+        return "gap_reached" if self.closed else "iteration_limit" if self.out_of_iterations else "stalled"
 
     def prove(self, bound: float) -> None:
         self.progress.bound = max(self.bound, float(bound))

@@ -216,6 +216,10 @@ class Worker:
     def keep_schedules(self, schedules: Mapping[Plan, Sequence[Bools]]) -> None:
         self.schedules |= schedules
 
+    def cost_and_shed(self, s: int, plan: Plan) -> tuple[float, float]:
+        day = record_day(self.problem, self.operate(s, plan), False)
+        return day.cost, day.shed_mwh
+
     def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
         problem, hours = self.problem, self.operate(s, plan, hints.get(s, ()))
         return replace(

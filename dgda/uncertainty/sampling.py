@@ -50,7 +50,7 @@ def _rates(settings: Uncertainty, feeder: Feeder) -> dict[str, Floats]:
 
 def strata_of(settings: Uncertainty, feeder: Feeder) -> Strata:
     """Components are ordered by the load that they feed."""
-    rates, forest = _rates(settings, feeder), feeder.graph.forest(feeder.normally_closed, np.flatnonzero(feeder.source))
+    rates, forest = _rates(settings, feeder), feeder.normal
     fed = forest.below(np.maximum(feeder.load_pu.real, 0))
     harm = {kind: np.zeros(len(rate)) for kind, rate in rates.items()} | {"substation": fed}
     harm["line"][forest.via[forest.via >= 0]] = fed[forest.via >= 0]
