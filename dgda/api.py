@@ -103,7 +103,7 @@ def scenarios(study: Where = "ieee69", *, out: Where, overrides: Overrides = Non
 
     problem = _problem_for_file(study, overrides, Path(out), overwrite)
     with replacing(Path(out)) as partial:
-        write_scenarios(partial, problem.scenarios, problem.feeder)
+        write_scenarios(partial, problem.drawn, problem.feeder)
     return Path(out)
 
 

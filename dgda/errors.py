@@ -46,6 +46,10 @@ class SolveError(Exception):
     """The input was sound but the run could not be finished."""
 
 
+class Inoperable(SolveError):
+    """A day has no operating point with this plan."""
+
+
 def refuse(file: object, problem: str, remedy: str, field: str = "") -> InputError:
     return InputError([InputIssue(str(file), "", field, problem, remedy)])
 

@@ -63,8 +63,7 @@ class Limits:
             return np.full(len(feeder.bus_ids), self.high_pu)
         closed = feeder.normally_closed & scenario.lines_up(feeder)
         idle = self.unaided_v_pu(closed, scenario.sources_up(feeder), 0 * feeder.load_pu, feeder.shunt_pu)
-        faulted = any(kind in ("line", "substation") for kind, _ in scenario.outages)
-        return np.minimum(self._allowing(idle), self.top_pu if faulted else self.high_pu + MARGIN_PU)
+        return np.minimum(self._allowing(idle), self.top_pu if scenario.is_emergency else self.high_pu + MARGIN_PU)
 
     def _allowing(self, v_pu: Floats) -> Floats:
         return np.where(v_pu > self.high_pu + _ROUNDING_PU, v_pu + MARGIN_PU, self.high_pu)

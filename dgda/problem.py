@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from dgda.arrays import Bools, Floats
-from dgda.candidates import Candidates, Plan
+from dgda.candidates import Candidates
 from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
 from dgda.limits import MARGIN_PU, Limits
+from dgda.measure import Ceiling, Measure
 from dgda.network.feeder import Feeder, filled
 from dgda.network.folder import write_network
 from dgda.network.source import read_network
+from dgda.study.agreement import idle_keys
+from dgda.study.catalogue import CATALOGUES
 from dgda.study.file import read_study, study_text
 from dgda.study.settings import HOURS, Study, Uncertainty
+from dgda.uncertainty.calendar import Calendar
 from dgda.uncertainty.file import read_scenarios, write_scenarios
+from dgda.uncertainty.horizon import Horizon
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios
 from dgda.uncertainty.sampling import sample_scenarios, strata_of
 from dgda.uncertainty.scenarios import Scenario
@@ -27,6 +32,7 @@ from dgda.uncertainty.scenarios import Scenario
 log = logging.getLogger(__name__)
 
 MOST_LOAD_FACTORS = 500_000_000  # 8 GB of samples
+_CAP_PRICE = 1e3, 1e4  # times the dearest energy, and times the highest price
 
 
 class SampledSet(str):
@@ -38,17 +44,64 @@ class Problem:
     study: Study
     feeder: Feeder
     candidates: Candidates
-    scenarios: Sequence[Scenario]
+    scenarios: Sequence[Scenario]  # one for each of `drawn` on each date of the horizon
     reduction: Reduction | None  # None for a set that was read from a file
+    drawn: Sequence[Scenario] = ()
+    enforced: tuple[int, ...] = ()  # the caps whose price is added to the value of lost load
+
+    @classmethod
+    def of(cls, study: Study, feeder: Feeder, drawn: Sequence[Scenario], reduction: Reduction | None = None) -> Problem:
+        return cls(study, feeder, Candidates(study, feeder), (), reduction).on(drawn)
+
+    def on(self, drawn: Sequence[Scenario]) -> Problem:
+        return replace(self, scenarios=self.horizon.on_every_date(drawn), drawn=drawn)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.study, self.feeder)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        return Horizon(self.study, self.feeder, self.calendar)
+
+    @cached_property
+    def true_voll_per_mwh(self) -> Floats:
+        return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
 
     @cached_property
     def voll_per_mwh(self) -> Floats:
-        return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
+        """By bus, what operation is charged for shedding."""
+        return self.true_voll_per_mwh + sum(self.ceilings[k].price * self.ceilings[k].per_mwh for k in self.enforced)
 
-    def lines_with(self, plan: Plan) -> Bools:
+    @cached_property
+    def dearest_per_mwh(self) -> float:
+        """The scale of all prices, for penalties."""
+        fuel = max((row.fuel_per_mwh for row in self.candidates.offered), default=0)
+        return max(float(self.true_voll_per_mwh.max()), self.calendar.top_price, fuel, 1)
+
+    @cached_property
+    def ceilings(self) -> tuple[Ceiling, ...]:
+        limit, ones = self.study.risk.max_eens_mwh_per_day, np.ones(len(self.feeder.bus_ids))
+        price = max(_CAP_PRICE[0] * self.dearest_per_mwh, _CAP_PRICE[1] * self.calendar.top_price)
+        return () if limit is None else (Ceiling("risk.max_eens_mwh_per_day", limit, ones, price),)
+
+    @property
+    def all_caps(self) -> tuple[int, ...]:
+        return tuple(range(len(self.ceilings)))
+
+    @cached_property
+    def measure(self) -> Measure:
+        return Measure(self.probabilities, self.study.risk.cvar_weight, self.study.risk.cvar_level, self.ceilings)
+
+    def in_service(self, scenario: Scenario) -> Bools:
+        """By candidate, whether it would be there and working."""
+        rows, outages = self.candidates.rows, scenario.outages
+        return np.array([r.year <= scenario.built_by and (r.kind, r.place) not in outages for r in rows], dtype=bool)
+
+    def lines_with(self, plan: Iterable[int]) -> Bools:
         """The lines that exist once the plan is built."""
         exists, rows = self.feeder.exists.copy(), self.candidates.rows
-        exists[[rows[c].place for c in plan if rows[c].is_line]] = True
+        exists[[rows[c].place for c in plan if rows[c].kind == "tie"]] = True
         return exists
 
     @cached_property
@@ -78,7 +131,7 @@ def read_problem(
     issues += _mismatches(study, feeder, str(source))
     limits = Limits(study, feeder)
     with collecting(issues):
-        for sentence in limits.broken_at_peak():
+        for sentence in (*idle_keys(study), *_idle_classes(study, feeder), *limits.broken_at_peak()):
             log.warning("%s", sentence)
     scenarios: Sequence[Scenario] = []
     reduction = None
@@ -90,11 +143,20 @@ def read_problem(
     elif drawn:
         scenarios = drawn
     elif not issues:
-        scenarios, reduction = reduce_scenarios(sample_scenarios(study.uncertainty, feeder), study, feeder)
+        scenarios, reduction = _sampled(study, feeder)
+    problem = Problem.of(study, feeder, scenarios, reduction)
     if not issues:
-        issues += limits.inoperable(scenarios)
-        _warn_of_raised_ceilings(limits, scenarios)
-    return Problem(study, feeder, Candidates(study, feeder), scenarios, reduction)
+        issues += limits.inoperable(problem.scenarios)
+        _warn_of_raised_ceilings(limits, problem.scenarios)
+    return problem
+
+
+def _sampled(study: Study, feeder: Feeder) -> tuple[list[Scenario], Reduction]:
+    samples = sample_scenarios(study.uncertainty, feeder, weather=study.generators.follow_weather)
+    if study.economics.days:
+        mean = Calendar(study, feeder).mean
+        samples = [replace(sample, curves=mean) for sample in samples]
+    return reduce_scenarios(samples, study, feeder)
 
 
 def load_problem(source: str | Path, overrides: Mapping[str, object] | None = None) -> Problem:
@@ -107,15 +169,22 @@ def load_problem(source: str | Path, overrides: Mapping[str, object] | None = No
 def write_inputs(problem: Problem, folder: Path) -> None:
     """The resolved study with its tables beside it, so that it reruns from any place."""
     write_network(problem.feeder.network, folder / "network")
-    write_scenarios(folder / "scenarios.csv", problem.scenarios, problem.feeder)
+    write_scenarios(folder / "scenarios.csv", problem.drawn, problem.feeder)
     (folder / "study.toml").write_text(study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8")
 
 
 def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]:
-    for section, buses in (("generators", study.generators.buses), ("capacitors", study.capacitors.buses)):
-        if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
-            remedy = "Correct the ids, in quotes if they begin with 0."
-            yield InputIssue(file, "", f"{section}.buses", f"there is no bus {listed(unknown)}", remedy, unknown)
+    for section in CATALOGUES:
+        settings = getattr(study, section)
+        for key, buses in [("buses", settings.buses), *(("types", row.buses or ()) for row in settings.types)]:
+            if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
+                remedy = "Correct the ids, in quotes if they begin with 0."
+                yield InputIssue(file, "", f"{section}.{key}", f"there is no bus {listed(unknown)}", remedy, unknown)
+    curved = {name for day in study.economics.days for name in day.classes}
+    if ids := tuple(b.bus for b in feeder.network.buses if curved and b.customer_class not in (None, *curved)):
+        remedy = f"Write one of {listed(sorted(curved))}, leave it empty, or add its curve to economics.days."
+        place = feeder.network.buses_file, f"buses {listed(ids)}", "customer_class"
+        yield InputIssue(*place, "this class has no curve", remedy, ids)
     for key, samples in (
         ("uncertainty.samples", study.uncertainty.samples * (study.uncertainty.set is None)),
         ("validation.samples", study.validation.samples),
@@ -138,6 +207,15 @@ def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]
             bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"
             remedy = "Change it, or network.v_min_pu and network.v_max_pu."
             yield InputIssue(feeder.network.buses_file, f"bus {bus}", "v_pu", problem, remedy, (bus,))
+
+
+def _idle_classes(study: Study, feeder: Feeder) -> Iterator[str]:
+    used = {bus.customer_class for bus in feeder.network.buses} - {None}
+    curved = {name for day in study.economics.days for name in day.classes}
+    if unused := sorted(curved - used):
+        yield f"economics.days has curves for classes that no bus has as its customer_class: {listed(unused)}."
+    if used and not curved:
+        yield "The column customer_class does nothing here: economics.days has no curves by class."
 
 
 def _warn_of_unused_keys(study: Study) -> None:

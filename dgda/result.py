@@ -17,6 +17,7 @@ class Device:
     kind: str
     location: str
     year: int = 0
+    type: str = ""  # its name in the catalogue
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,30 @@ class Outcome:
     eens_mwh_per_day: float
     loss_mwh_per_day: float
     max_voltage_deviation_pu: float
+    value_at_risk: float | None = None  # of the total daily cost, at risk.cvar_level
+    cvar: float | None = None
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The tail of the plan's total daily cost, on the planning scenarios."""
+
+    cvar_weight: float
+    cvar_level: float
+    value_at_risk: float
+    cvar: float
+    chance_of_loss: float | None  # that a day costs more than it would with nothing built
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A limit on a mean, such as EENS."""
+
+    key: str
+    limit: float
+    reached: float  # by the plan, or by the nearest one if none keeps the caps
+    out_of_reach: bool = False  # it is proven that no plan keeps all caps
+    none_below: float | None = None  # for a single cap, proven for every plan
 
 
 @dataclass(frozen=True)
@@ -115,6 +140,7 @@ class Worth:
     payback_years: float | None  # None if it saves no running cost
     eens_spared_mwh_per_day: float
     faults: tuple[str, ...]  # those in which it spares load, the weightiest first
+    keeps_caps: bool = False  # without it a cap is broken
 
 
 @dataclass(frozen=True)
@@ -124,6 +150,7 @@ class Alternative:
     cost_per_day: float
     extra_per_day: float
     within_budget: bool
+    within_caps: bool = True
 
 
 @dataclass(frozen=True)
@@ -132,6 +159,7 @@ class Budget:
     budget: float
     spent: float
     binds: bool | None  # None if a candidate costs more than the whole budget, and so was not tried
+    year: int | None = None  # None for a budget for all years
 
 
 @dataclass(frozen=True)
@@ -177,6 +205,9 @@ class Result:
     warnings: tuple[str, ...] = ()
     input_warnings: tuple[str, ...] = ()
     model: ModelAnswer | None = None
+    risk: Risk | None = None
+    caps: tuple[Cap, ...] = ()
+    nearest: Outcome | None = None  # if no plan keeps the caps, the one that comes nearest
 
     @property
     def plan(self) -> tuple[Device, ...] | None:
@@ -187,8 +218,16 @@ class Result:
         return self.best.cost_per_day if self.best else None
 
     @property
+    def objective(self) -> float | None:
+        """What the bound refers to: the total, or its mix with CVaR."""
+        if self.best is None:
+            return None
+        total = self.best.cost_per_day.total
+        return total + self.risk.cvar_weight * (self.risk.cvar - total) if self.risk else total
+
+    @property
     def gap(self) -> float | None:
-        return relative_gap(self.best.cost_per_day.total if self.best else None, self.lower_bound)
+        return relative_gap(self.objective, self.lower_bound)
 
 
 @dataclass(frozen=True)

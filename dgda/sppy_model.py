@@ -36,6 +36,8 @@ Where = str | os.PathLike[str]
 def _cached(study: str, overrides: str, folder: str) -> Structure:
     problem = load_problem(study, json.loads(overrides))
     check_own_switching(problem, study)
+    for cap in problem.ceilings:
+        raise refuse(study, "a cap ties all scenarios together", "Leave it out, or use dgda plan or export.", cap.key)
     return Structure(problem)
 
 
@@ -58,9 +60,10 @@ def scenario_creator(
     if name not in sppy.names(len(problem.scenarios)):
         raise refuse(study, f'there is no scenario "{name}"', f"Use scen0 to scen{len(problem.scenarios) - 1}.")
     scenario = problem.scenarios[sppy.number(name)]
-    m = scenario_model(structure, scenario)
+    m = scenario_model(structure, scenario, with_risk=True)
     m.candidate_list = problem.candidates.describe(tuple(range(len(problem.candidates))))
-    sppy.declare_first_stage(m, scenario.probability, m.build.values(), m.investment_cost)
+    shared = [*m.build.values(), *([m.value_at_risk] if problem.measure.weight else [])]
+    sppy.declare_first_stage(m, scenario.probability, shared, m.investment_cost)
     return m
 
 

@@ -30,7 +30,7 @@ def tree_cuts(worker, family, plan, solves):
     problem, built = worker.problem, with_slivers(plan, worker.problem.candidates.is_line)
     growths = [
         Tree(Pricer(worker.relaxed, worker.conditions(family[0]), cells, built), plan).grow(solves, len(family), int)
-        for cells in cells_of(problem, family, price_nodes(problem, family, plan)[0])
+        for cells in cells_of(problem, family, price_nodes(problem, family, plan)[0], plan)
     ]
     return sum(growth.bounds for growth in growths), sum(growth.slopes for growth in growths)
 

@@ -56,13 +56,18 @@ def test_an_unknown_key_suggests_the_nearest(tmp_path, key, nearest):
         ("network.v_min_pu", 1.2),
         ("solve.method", "magic"),
         ("solve.solver", "abacus"),
-        # Names that are fixed, but whose other values are not built: never ignored.
-        ("economics.load_growth", 0.02),
-        ("economics.build_years", [0, 5]),
-        ("capacitors.control", "fixed"),
+        ("economics.load_growth", 2),
+        ("economics.build_years", [5, 0]),
+        ("economics.build_years", [0, 10]),
+        ("ties.budget", [1, 2]),
+        ("capacitors.control", "automatic"),
+        ("generators.types", [{"name": "a"}, {"name": "a"}]),
+        ("generators.types", [{"name": "a", "size_kva": -1}]),
+        ("generators.types", [{"name": "a", "resource": "solar", "islanding": True}]),
+        ("economics.days", [{"name": "a"}]),
         ("uncertainty.sampling", "sobol"),
         ("model.formulation", "dc"),
-        ("risk.cvar_weight", 0.5),
+        ("risk.cvar_weight", 1.5),
     ],
 )
 def test_a_bad_value_names_its_key(tmp_path, key, value):

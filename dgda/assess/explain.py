@@ -9,11 +9,10 @@ import numpy as np
 
 from dgda.arrays import Floats
 from dgda.candidates import KINDS, Plan
-from dgda.operate.record import record_day
 from dgda.result import Alternative, Budget, Explanation, Worth
 from dgda.solve.relaxation import Relaxation
 from dgda.solve.run import Run
-from dgda.solve.worker import Family, Worker
+from dgda.solve.worker import Family, Worker, enforcing
 from dgda.uncertainty.scenarios import fault_name
 
 _QUICK = 100_000  # buses times scenarios times plans, up to which they are costed in full
@@ -31,6 +30,7 @@ class _Trial:
 
     running: Floats
     shed_mwh: Floats
+    capped: Floats
 
 
 def explain(run: Run, may_improve: bool) -> Explanation | None:
@@ -46,7 +46,7 @@ def explain(run: Run, may_improve: bool) -> Explanation | None:
         explainer = _Explainer(run, exact)
         best, extra = run.best, explainer.neighbours()
         least = abs(best.total) * max(_LEAST_GAIN, 0 if exact else _GAP_SHARE * run.settings.gap)
-        better = [plan for plan in extra if extra[plan] < -least and problem.candidates.affordable(plan)]
+        better = [p for p in extra if extra[p] < -least and problem.candidates.affordable(p) and explainer.meets(p)]
         if may_improve and rounds_left and better:
             run.cost(min(better, key=extra.__getitem__))
         if run.best is best:
@@ -54,14 +54,12 @@ def explain(run: Run, may_improve: bool) -> Explanation | None:
     return explainer.explanation(extra)
 
 
-def _sketched(worker: Worker, family: Family, plan: Plan, beside: Plan) -> tuple[float, float]:
+def _sketched(worker: Worker, family: Family, plan: Plan, beside: Plan) -> Floats:
     """Plans that only lack a generator or a bank are many, and searching their switches anew gains little."""
     lacks_device = (
         set(plan) < set(beside) and not worker.problem.candidates.is_line[list(set(beside) - set(plan))].any()
     )
-    hours = worker.sketch_like(family, beside, plan) if lacks_device else worker.sketch(family, plan)
-    day = record_day(worker.problem, hours, False)
-    return day.cost, day.shed_mwh
+    return worker.figures(plan, lambda: worker.sketch_like(family, plan, beside if lacks_device else None))
 
 
 class _Explainer:
@@ -74,26 +72,37 @@ class _Explainer:
         assert self.run.best
         return self.run.best.plan
 
+    @property
+    def _objective(self) -> float:
+        assert self.run.best
+        return self.candidates.investment_per_day(self.plan) + self.run.problem.measure.of(self.run.best.running)
+
     def _trial(self, plan: Plan) -> _Trial:
         run, team = self.run, self.run.team
+        assert run.best
         if plan not in self._trials:
+            caps = run.best.enforced
             if not self.exact:
-                figures = team.by_scenario(team.each_family(_sketched, plan, self.plan))
+                figures = team.by_scenario(team.each_family(enforcing(caps, _sketched), plan, self.plan))
             elif known := next((each for each in (run.best, run.nothing) if each and each.plan == plan), None):
-                figures = [(day.cost, day.shed_mwh) for day in known.days]
+                figures = [np.array([day.cost, day.shed_mwh, *day.capped]) for day in known.days]
             else:
                 run.schedule(plan)
-                figures = team.each(Worker.cost_and_shed, plan)
-            self._trials[plan] = _Trial(*np.array(figures).T)
+                figures = team.each(enforcing(caps, Worker.in_full), plan)
+            table = np.array(figures)
+            self._trials[plan] = _Trial(table[:, 0], table[:, 1], table[:, 2:])
         return self._trials[plan]
 
     def _total(self, plan: Plan) -> float:
-        return self.candidates.investment_per_day(plan) + float(
-            self.run.problem.probabilities @ self._trial(plan).running
-        )
+        return self.candidates.investment_per_day(plan) + self.run.problem.measure.of(self._trial(plan).running)
+
+    def meets(self, plan: Plan) -> bool:
+        assert self.run.best
+        shift = self.run.best.capped - self._trial(self.plan).capped  # what an estimate misses
+        return not self.run.problem.measure.penalty(self._trial(plan).capped + shift)
 
     def _changed(self, *toggled: int) -> Plan:
-        return tuple(sorted(set(self.plan) ^ set(toggled)))
+        return self.candidates.plan_of(set(self.plan) ^ set(toggled))
 
     def neighbours(self) -> dict[Plan, float]:
         """What each costs beyond the plan."""
@@ -112,12 +121,13 @@ class _Explainer:
         for kind in KINDS:
             rows = [c for c, row in enumerate(candidates.rows) if row.kind == kind]
             unbuilt = sorted((c for c in rows if c not in self.plan), key=lambda c: promise(self._changed(c)))
-            yield from (self._changed(c) for c in unbuilt[: _LINES_TRIED if candidates.is_line[rows].any() else 1])
+            more = dict.fromkeys(filter(candidates.has_room, map(self._changed, unbuilt)))
+            yield from list(more)[: _LINES_TRIED if candidates.is_line[rows].any() else 1]
             swaps = (self._changed(old, new) for old in rows if old in self.plan for new in unbuilt)
-            yield from sorted(filter(candidates.affordable, swaps), key=promise)[:1]
+            yield from sorted((p for p in swaps if p != self.plan and candidates.affordable(p)), key=promise)[:1]
 
     def explanation(self, extra: dict[Plan, float]) -> Explanation:
-        candidates, plan, total = self.candidates, self.plan, self.run.best_total
+        candidates, plan, total = self.candidates, self.plan, self._objective
         alternatives = tuple(
             Alternative(
                 candidates.describe(tuple(c for c in other if c not in plan)),
@@ -125,38 +135,40 @@ class _Explainer:
                 total + extra[other],
                 extra[other],
                 candidates.affordable(other),
+                self.meets(other),
             )
             for other in sorted(extra, key=extra.__getitem__)
-            if not set(other) <= set(plan)
+            if not set(other) <= set(plan) and extra[other] < np.inf
         )
-        devices = tuple(self._worth(c, extra[self._changed(c)]) for c in plan)
-        return Explanation(self.exact, devices, alternatives, tuple(self._budgets(alternatives)))
+        devices = tuple(self._worth(c, extra[self._changed(c)]) for c in plan if extra[self._changed(c)] < np.inf)
+        return Explanation(self.exact, devices, alternatives, tuple(self._budgets(extra)))
 
     def _worth(self, c: int, saving: float) -> Worth:
-        problem, price = self.run.problem, self.candidates.rows[c].cost
+        problem, row = self.run.problem, self.candidates.rows[c]
         without = self._trial(self._changed(c)).shed_mwh
         spared = without - self._trial(self.plan).shed_mwh
         by_fault: dict[str, float] = {}
         for s in np.flatnonzero(spared > _LEAST_SHED * without + 1e-9).tolist():
             if name := fault_name(problem.scenarios[s].outages, problem.feeder):
                 by_fault[name] = by_fault.get(name, 0) + problem.probabilities[s] * spared[s]
-        earned = saving + self.candidates.cost_per_day[c]
+        in_service = sum(year.weight for year in problem.calendar.years if year.first >= row.year)
+        earned = (saving + row.cost_per_day - row.upkeep_per_day) / in_service
         return Worth(
             device=self.candidates.describe((c,))[0],
-            price=price,
-            cost_without_per_day=self.run.best_total + saving,
+            price=row.cost,
+            cost_without_per_day=self._objective + saving,
             saving_per_day=saving,
-            payback_years=float(price / earned / 365) if earned > 1e-9 else None,
+            payback_years=float(row.cost / earned / 365) if earned > 1e-9 else None,
             eens_spared_mwh_per_day=float(problem.probabilities @ spared),
             faults=tuple(sorted(by_fault, key=lambda name: -by_fault[name])),
+            keeps_caps=self.meets(self.plan) and not self.meets(self._changed(c)),
         )
 
-    def _budgets(self, alternatives: tuple[Alternative, ...]) -> Iterator[Budget]:
+    def _budgets(self, extra: dict[Plan, float]) -> Iterator[Budget]:
         candidates = self.candidates
-        for kind, budget, spending in zip(KINDS, candidates.budgets.tolist(), candidates.spending, strict=True):
-            if prices := [row.cost for row in candidates.offered if row.kind == kind]:
-                beyond = [a for a in alternatives if not a.within_budget and a.adds[0].kind == kind]
-                binds = any(alternative.extra_per_day < 0 for alternative in beyond)
-                untried = max(prices) > budget  # those are in no model
-                spent = float(spending[list(self.plan)].sum())
-                yield Budget(kind, budget, spent, True if binds else None if untried else False)
+        for purse, spending in zip(candidates.purses, candidates.spending, strict=True):
+            if prices := [row.cost for row in candidates.offered if purse.pays_for(row)]:
+                binds = any(extra[p] < 0 and spending[list(p)].sum() > purse.dollars * (1 + 1e-12) for p in extra)
+                untried = max(prices) > purse.dollars  # those are in no model
+                spent, verdict = float(spending[list(self.plan)].sum()), True if binds else None if untried else False
+                yield Budget(purse.kind, float(purse.dollars), spent, verdict, purse.year)

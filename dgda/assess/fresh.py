@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgda.arrays import Bools, Floats
+from dgda.arrays import Floats
 from dgda.assess.intervals import interval
 from dgda.candidates import Plan
 from dgda.errors import SolveError
@@ -18,6 +18,7 @@ from dgda.output.summary import dollars
 from dgda.problem import Problem
 from dgda.result import Outcome, Validation
 from dgda.solve.clock import Stop
+from dgda.solve.run import Costing
 from dgda.solve.team import Team
 from dgda.solve.worker import Worker
 from dgda.study.settings import Study, Uncertainty
@@ -47,10 +48,10 @@ class FreshCosts:
     shed_mwh: Floats
 
 
-def drawn(settings: Uncertainty, feeder: Feeder, samples: int, purpose: int, stratified: bool) -> list[Scenario]:
+def drawn(study: Study, feeder: Feeder, samples: int, purpose: int, stratified: bool) -> list[Scenario]:
     """With true weights, whatever the planning set used."""
     keys = {"samples": samples, "weights": "equal", "sampling": "stratified" if stratified else "monte_carlo"}
-    return sample_scenarios(settings.model_copy(update=keys), feeder, purpose)
+    return sample_scenarios(study.uncertainty.model_copy(update=keys), feeder, purpose, study.generators.follow_weather)
 
 
 def can_stratify(settings: Uncertainty, feeder: Feeder, samples: int) -> bool:
@@ -65,38 +66,38 @@ def fresh_sample(study: Study, feeder: Feeder) -> FreshSample:
     count = min(_BATCHES, samples // (2 * len(strata_of(settings, feeder))) if stratified else samples)
     edges = [samples * k // count for k in range(count + 1)]
     if stratified:
-        batches = (
-            drawn(settings, feeder, size, VALIDATION + k, True) for k, size in enumerate(np.diff(edges).tolist())
-        )
+        batches = (drawn(study, feeder, size, VALIDATION + k, True) for k, size in enumerate(np.diff(edges).tolist()))
         scenarios = list(itertools.chain(*batches))
     else:
-        scenarios = drawn(settings, feeder, samples, VALIDATION, False)
+        scenarios = drawn(study, feeder, samples, VALIDATION, False)
     return FreshSample([replace(s, name=f"fresh{k + 1}") for k, s in enumerate(scenarios)], edges, stratified)
 
 
 def cost_afresh(
-    team: Team, problem: Problem, plan: Plan, schedules: Mapping[Plan, Sequence[Bools]], say: Callable[[str], None]
+    team: Team, problem: Problem, best: Costing, nothing: Costing | None, say: Callable[[str], None]
 ) -> tuple[Validation, FreshCosts] | None:
     """On as many whole batches as time allows; None if those are too few."""
     sample, parts = fresh_sample(problem.study, problem.feeder), []
+    plan, schedules = best.plan, {each.plan: each.schedule for each in (nothing, best) if each and each.schedule}
     total = sum(scenario.probability for scenario in sample.scenarios)
     with contextlib.suppress(Stop):
         scenarios = [replace(s, probability=s.probability / total) for s in sample.scenarios]
+        scenarios = problem.horizon.on_a_date_each(scenarios, [problem.study.uncertainty.seed, VALIDATION, 0, 3])
         team.load(replace(problem, scenarios=scenarios))
         team.call(Worker.keep_schedules, schedules)
         for first, last in itertools.pairwise(sample.edges):
-            parts.append(team.some(range(first, last), _cost_beside_nothing, plan))
+            parts.append(team.some(range(first, last), _cost_beside_nothing, plan, best.enforced))
             say(f"{last:,} of {len(scenarios):,} fresh scenarios")
     figures = np.array([day for part in parts for day in part]).reshape(-1, 2, 2)
     figures[:, 0, 0] += problem.candidates.investment_per_day(plan)
     return summed_up(sample, figures[:, :, 0], figures[:, :, 1])
 
 
-def _cost_beside_nothing(worker: Worker, s: int, plan: Plan) -> list[tuple[float, float]]:
+def _cost_beside_nothing(worker: Worker, s: int, plan: Plan, caps: tuple[int, ...]) -> list[Floats]:
     try:
-        days = {each: worker.cost_and_shed(s, each) for each in dict.fromkeys([plan, ()])}
+        days = {p: worker.enforcing(caps * (p == plan)).in_full(s, p)[:2] for p in dict.fromkeys([plan, ()])}
     except SolveError:  # a plan in hand must not be lost to one odd sample
-        return [(np.nan, np.nan)] * 2
+        return [np.full(2, np.nan)] * 2
     return [days[plan], days[()]]
 
 

@@ -12,7 +12,7 @@ from dgda.assess.fresh import FreshCosts
 from dgda.operate.record import Profile, peak_hour
 from dgda.output.stored import Columns
 from dgda.problem import Problem
-from dgda.solve.families import by_outages
+from dgda.solve.families import grouped
 from dgda.solve.run import Costing
 from dgda.study.settings import HOURS
 from dgda.uncertainty.scenarios import fault_name
@@ -59,7 +59,7 @@ def _cells(values: Floats) -> list[float | None]:
 
 
 def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterator[dict[str, Any]]:
-    """The switching is that of the likeliest scenario with these outages, in the peak hour."""
+    """The switching is that of the likeliest scenario with these outages once all is built, in the peak hour."""
     feeder, weight = problem.feeder, problem.probabilities
 
     def named(ids: Sequence[str], chosen: Bools) -> list[str]:
@@ -68,8 +68,8 @@ def _faults(problem: Problem, best: Costing, nothing: Costing | None) -> Iterato
     def eens(costing: Costing, members: list[int]) -> float:
         return float(weight[members] @ [costing.days[s].shed_mwh for s in members])
 
-    for members in by_outages(problem.scenarios):
-        s = max(members, key=lambda s: weight[s])
+    for members in grouped(frozenset(scenario.outages) for scenario in problem.scenarios):
+        s = max(members, key=lambda s: (problem.scenarios[s].built_by, weight[s]))
         scenario, profile = problem.scenarios[s], best.days[s].profile
         assert isinstance(profile, Profile)
         normal, dark = feeder.normally_closed & scenario.lines_up(feeder), np.isnan(profile.peak_v_pu)

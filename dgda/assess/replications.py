@@ -30,11 +30,13 @@ def true_gap(team: Team, problem: Problem, plan: Plan, say: Callable[[str], None
     stratified = can_stratify(study.uncertainty, feeder, size)
     with contextlib.suppress(Stop):
         for k in range(count):
-            scenarios = drawn(study.uncertainty, feeder, size, REPLICATIONS + k, stratified)
-            again = replace(problem, study=study.model_copy(update={"solve": solve}), scenarios=scenarios)
+            scenarios = drawn(study, feeder, size, REPLICATIONS + k, stratified)
+            again = replace(problem, study=study.model_copy(update={"solve": solve})).on(scenarios)
             team.load(again)
             run = Run(again, team, Progress(Cuts(again)), False, lambda _: None)
             run.cost(plan)
+            if run.best is None:  # a fixed bank breaks a limit on one of these days
+                continue
             cost = run.best_total
             solve_benders(run)
             gaps.append(max(cost - run.bound, 0))

@@ -11,6 +11,7 @@ from dgda.assess.checks import Findings, assess, time_for_checks
 from dgda.assess.profiles import profiles
 from dgda.candidates import Plan
 from dgda.driver.prepare import Job, prepare
+from dgda.errors import refuse
 from dgda.output.stored import CHECKPOINT
 from dgda.output.summary import progress_line
 from dgda.problem import Problem
@@ -51,15 +52,18 @@ def lead(request: Request, team: Team) -> Result:
             status, found = _checked(job, run, status)
         if run.best is not best:
             keeper.save_now(run, status)
+        best = run.best if run.best and (run.best.meets or job.plan is not None) else None
+        if run.best and not best and status not in ("time_limit", "interrupted"):
+            status = "infeasible"
         result = Result(
             status=status,
             method=job.method,
             ranks=team.size,
             scenarios=len(problem.scenarios),
             seconds=clock.seconds,
-            best=run.best.outcome if run.best else None,
+            best=best.outcome if best else None,
             nothing_built=run.nothing_built,
-            lower_bound=run.lower_bound,
+            lower_bound=None if run.best and not best else run.lower_bound,
             history=tuple(job.progress.history),
             measures=measures | {"peak_memory_mb": max(team.call(_peak_memory_mb))},
             folder=folder.path,
@@ -67,11 +71,14 @@ def lead(request: Request, team: Team) -> Result:
             ac_check=found.ac_check,
             explanation=found.explanation,
             model=run.model,
+            risk=run.risk() if best else None,
+            caps=run.caps(),
+            nearest=run.best.outcome if run.best and not best else None,
             warnings=tuple(found.warnings),
             input_warnings=job.warnings,
         )
-        tables = profiles(problem, run.best, run.nothing, found.fresh) if run.best else None
-        folder.write(problem, result, run.best.days if run.best and request.details else None, tables)
+        tables = profiles(problem, best, run.nothing, found.fresh) if best else None
+        folder.write(problem, result, best.days if best and request.details else None, tables)
     return result
 
 
@@ -80,7 +87,8 @@ def _checked(job: Job, run: Run, status: Status) -> tuple[Status, Findings]:
         job.folder.say(f"{run.clock.seconds:7.1f} s  {text}", progress=True)
 
     searched, by_paper = job.plan is None, _is_papers(run.problem)
-    found = assess(run, searched and not by_paper, say)
+    in_vain = searched and run.best and not run.best.meets
+    found = Findings() if in_vain else assess(run, searched and not by_paper, say)
     if searched and by_paper and run.best and run.model is None:
         name = run.problem.study.model.formulation
         found.warnings.insert(0, f'The model "{name}" gave no plan as good in time; this one was found without it.')
@@ -148,6 +156,9 @@ def _evaluate(run: Run, plan: Plan) -> Status:
         run.cost(plan)
     except Stop:
         return _stopped(run)
+    if plan in run.failures:
+        problem = f"cannot be operated in scenario {run.failures[plan]}, where a fixed bank breaks a limit"
+        raise refuse("--plan", problem, 'Move the bank, or set capacitors.control = "switched".')
     with contextlib.suppress(Stop):
         run.cost((), compare_only=True)
     return "evaluated"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from dgda.candidates import Plan, read_plan
+from dgda.candidates import Plan, choose, read_plan
 from dgda.errors import InputError, InputIssue, collecting, raise_if_any
 from dgda.output.folder import RunFolder
 from dgda.output.stored import CHECKPOINT
@@ -52,9 +52,9 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
         plan = None
         with collecting(issues):
             if isinstance(request.given, Path):
-                plan = problem.candidates.choose(read_plan(request.given), str(request.given))
+                plan = choose(problem.candidates, read_plan(request.given), str(request.given))
             elif request.given is not None:
-                plan = problem.candidates.choose(request.given, "plan")
+                plan = choose(problem.candidates, request.given, "plan")
         if request.given is None:
             issues += unworkable_settings(problem, hosts, request.study)
         raise_if_any(issues)
@@ -70,7 +70,7 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
 
 def _start(request: Request, problem: Problem) -> Plan:
     with suppress(InputError):  # another study's plan need not fit this one
-        return problem.candidates.choose(request.start or (), "")
+        return choose(problem.candidates, request.start or (), "")
     return ()
 
 

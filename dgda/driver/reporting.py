@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dgda.candidates import Candidates
+from dgda.candidates import choose
 from dgda.errors import listed, refuse
 from dgda.files import check_writable, locked, staged
 from dgda.operate.record import peak_hour
@@ -74,14 +74,15 @@ class Report:
         from dgda.output.to_pandapower import planned_network
 
         scenarios = [Scenario.usual()] if scenario is None else read_scenarios(folder / "scenarios.csv", run.feeder)
-        if scenario not in (None, *(names := [each.name for each in scenarios])):
+        problem = Problem.of(run.study, run.feeder, scenarios)
+        if scenario not in (None, *(names := [each.name for each in problem.scenarios])):
             raise refuse("--scenario", f'there is no scenario "{scenario}"', f"The run has: {listed(names, 10)}.")
-        problem = Problem(run.study, run.feeder, Candidates(run.study, run.feeder), scenarios, None)
-        plan = problem.candidates.choose(self.result.plan, str(folder))
-        s = 0 if scenario is None else names.index(scenario)
+        plan = choose(problem.candidates, self.result.plan, str(folder))
+        s = len(names) - 1 if scenario is None else names.index(scenario)
         worker = Worker(problem, Clock(), None)
         if run.profiles.schedule:
             worker.schedules[plan] = [~np.isin(run.feeder.line_ids, lines) for lines in run.profiles.schedule["open"]]
         hours = worker.operate(s, plan, checkpoint.hints_in(folder / CHECKPOINT).get(s, ()) if scenario else ())
         chosen = hours[hour - 1 if hour else peak_hour(problem)]
+        plan = tuple(c for c in plan if problem.candidates.rows[c].year <= problem.scenarios[s].built_by)
         return planned_network(problem, plan, chosen, worker.conditions(s).sources_up)

@@ -40,7 +40,7 @@ def lead(request: SweepRequest, team: Team) -> Sweep:
         shared: dict[str, object] = {}
         if source:
             with replacing(series.folder / _SET) as partial:
-                write_scenarios(partial, source.scenarios, source.feeder)
+                write_scenarios(partial, source.drawn, source.feeder)
             shared["uncertainty.set"] = SampledSet(series.folder / _SET)
             shared["validation.samples"] = source.study.validation.samples
         runs: list[StoredRun] = []
@@ -68,7 +68,7 @@ def _folder_name(key: str, value: object) -> str:
 def _checked(request: SweepRequest, team: Team) -> tuple[Sequence[str], Problem | None]:
     """Every point's input, before any is solved: its digest, and the problem whose sample all are to share."""
     key, values = request.key, list(request.values)
-    shares = not key.startswith("uncertainty.") and key != "network.source"
+    shares = not key.startswith("uncertainty.") and key not in ("network.source", "generators.types")
     numbers = [value for value in values if isinstance(value, int | float)]
     first = values.index(max(numbers)) if numbers else 0
     issues: list[InputIssue] = []
@@ -77,7 +77,7 @@ def _checked(request: SweepRequest, team: Team) -> tuple[Sequence[str], Problem 
         found: list[InputIssue] = []
         with collecting(found), _quiet():
             problem = read_problem(
-                request.study, {**request.overrides, key: values[k]}, found, source.scenarios if source else None
+                request.study, {**request.overrides, key: values[k]}, found, source.drawn if source else None
             )
             found += unworkable_settings(problem, team.hosts, request.study)
             if k == first and shares and problem.reduction:

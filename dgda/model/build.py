@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from dgda.arrays import Bools, Complexes
-from dgda.model import cones, devices, existing, flows, objective, polar, schedule, switching
+from dgda.model import banks, batteries, cones, devices, existing, flows, objective, polar, risk, schedule, switching
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
+from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
 
 
-def scenario_model(structure: Structure, scenario: Scenario) -> pyo.ConcreteModel:
+def scenario_model(structure: Structure, scenario: Scenario, with_risk: bool = False) -> pyo.ConcreteModel:
     """The mixed-integer model of one day. Its first stage is `build`, one binary a candidate."""
     m = _day(structure, scenario, relaxed=False)
+    if with_risk:
+        m.daily_cost.expr = m.investment_cost + risk.objective_of_one(m, structure.problem.measure)
     _add_curves(m, structure)
     return m
 
@@ -37,10 +41,18 @@ def relaxed_scenario_model(structure: Structure, scenario: Scenario, likely_flow
     return m
 
 
-def _day(structure: Structure, scenario: Scenario, relaxed: bool) -> pyo.ConcreteModel:
+def day_data(structure: Structure, scenario: Scenario, relaxed: bool) -> Data:
     day = Day(structure.problem, scenario)
     data = Conditions(structure, scenario).data(day.blocks() if relaxed else day.in_order())
-    m = _switched(structure, data, relaxed, _formulation(structure))
+    if structure.problem.candidates.batteries:
+        data["leeway"] = np.ones(len(data["hours"]))
+    return data
+
+
+def _day(structure: Structure, scenario: Scenario, relaxed: bool) -> pyo.ConcreteModel:
+    m = _switched(structure, day_data(structure, scenario, relaxed), relaxed, _formulation(structure), whole_day=True)
+    if structure.problem.candidates.banks and not relaxed:
+        banks.constraint_steps(m, structure.problem)
     devices.constraint_budgets(m, structure.problem)
     m.daily_cost = pyo.Objective(expr=m.investment_cost + m.running_cost)
     return m
@@ -121,14 +133,16 @@ def dispatch_model(structure: Structure) -> pyo.ConcreteModel:
     return m
 
 
-def _switched(structure: Structure, data: Data, relaxed: bool, formulation: str = "branch_flow") -> pyo.ConcreteModel:
+def _switched(
+    structure: Structure, data: Data, relaxed: bool, formulation: str = "branch_flow", whole_day: bool = False
+) -> pyo.ConcreteModel:
     problem = structure.problem
     m = _skeleton(structure, data)
     devices.variable_build(m)
     switching.variable_switches(m)
     if structure.tracks_supply:
         switching.variable_live(m)
-    _add_operation(m, structure, formulation)
+    _add_operation(m, structure, formulation, whole_day)
     switching.constraint_ties(m, problem)
     switching.constraint_operations(m, problem, in_order=not relaxed)
     switching.constraint_radial(m, structure)
@@ -141,15 +155,18 @@ def _switched(structure: Structure, data: Data, relaxed: bool, formulation: str 
         switching.constraint_supply(m, problem)
         switching.constraint_dark_buses(m, problem)
     if relaxed:
-        for name in ("closed", "live") if structure.tracks_supply else ("closed",):
-            m.component(name).domain = pyo.UnitInterval
+        for name in ("closed", "live", "charging"):
+            if m.component(name) is not None:
+                m.component(name).domain = pyo.UnitInterval
         # Tokens hardly bind while switches are fractional, and leaving rows out keeps a bound valid.
         m.token_balance.deactivate()
         m.tokens_if_closed.deactivate()
     return m
 
 
-def _add_operation(m: pyo.ConcreteModel, structure: Structure, formulation: str = "branch_flow") -> None:
+def _add_operation(
+    m: pyo.ConcreteModel, structure: Structure, formulation: str = "branch_flow", whole_day: bool = False
+) -> None:
     problem = structure.problem
     devices.variable_devices(m)
     flows.variable_flows(m, problem)
@@ -168,9 +185,23 @@ def _add_operation(m: pyo.ConcreteModel, structure: Structure, formulation: str 
     flows.constraint_ratings(m, problem)
     existing.constraint_existing(m, problem)
     existing.constraint_regulators(m, problem)
+    objective.objective_daily_cost(m, problem, _add_devices(m, problem, whole_day))
+
+
+def _add_devices(m: pyo.ConcreteModel, problem: Problem, whole_day: bool) -> Any:
+    """Each kind's rows. Returns what they add to the cost, beyond fuel."""
+    candidates, cost = problem.candidates, 0
     devices.constraint_generators(m, problem)
     devices.constraint_capacitors(m, problem)
-    objective.objective_daily_cost(m, problem)
+    if candidates.banks:
+        cost += banks.constraint_banks(m, problem)
+    if candidates.batteries:
+        batteries.constraint_batteries(m, problem)
+        if whole_day:
+            cost += batteries.constraint_cycle(m, dict(enumerate(candidates.rows)), problem.feeder.base_mva)
+        else:
+            cost += batteries.constraint_targets(m, problem)
+    return cost
 
 
 def _skeleton(structure: Structure, data: Data) -> pyo.ConcreteModel:
@@ -195,8 +226,8 @@ def _skeleton(structure: Structure, data: Data) -> pyo.ConcreteModel:
 def typical_data(structure: Structure) -> Data:
     """One period with no outage, at the mean of the study's curves."""
     problem = structure.problem
-    economics, healthy = problem.study.economics, Conditions(structure, Scenario.usual())
-    level, price = float(np.mean(economics.load_profile)), float(np.abs(economics.price_per_mwh).mean())
+    day, healthy = problem.calendar.mean, Conditions(structure, Scenario.usual())
+    level, price = float(day.level.mean()), float(np.abs(day.price).mean())
     return healthy.data([Period((0,), price, problem.feeder.load_pu * level, level)])
 
 

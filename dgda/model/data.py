@@ -16,6 +16,7 @@ from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
 
 Data = dict[str, NDArray[Any]]
+_OFF_TARGET = 20.0  # times the dearest energy: more than a battery's power is worth at any bus
 
 
 class Structure:
@@ -24,8 +25,7 @@ class Structure:
     def __init__(self, problem: Problem) -> None:
         feeder, candidates = problem.feeder, problem.candidates
         self.problem = problem
-        self.possible = feeder.exists.copy()
-        self.possible[[row.place for row in candidates.rows if row.is_line]] = True
+        self.possible = problem.lines_with(range(len(candidates)))
         self.possible &= feeder.normally_closed | feeder.switchable
         sources = np.flatnonzero(feeder.source)
         self.normal = feeder.normal
@@ -33,15 +33,17 @@ class Structure:
         self.fed_bus = np.zeros(len(feeder.line_ids), dtype=int)
         self.fed_bus[self.normal.via[~feeder.source]] = np.flatnonzero(~feeder.source)
 
-        devices = [candidates.rows[c] for c in candidates.devices]
-        self._device_pu = np.bincount(
-            [row.place for row in devices], [row.size_pu for row in devices], len(feeder.bus_ids)
-        )
+        rows, top = candidates.rows, problem.limits.top_pu**2
+        self.most_p_pu = np.array([row.p_pu[1] for row in rows])
+        self.most_q_pu = np.array([row.q_pu[1] * (1 if row.steps is None else top) for row in rows])
+        sizes = np.where([row.is_round for row in rows], self.most_p_pu, np.hypot(self.most_p_pu, self.most_q_pu))
+        places = [rows[c].place for c in candidates.devices]
+        self._device_pu = np.bincount(places, sizes[candidates.devices], len(feeder.bus_ids))
         self._most_device_pu = 0.0
         for spending, budget in zip(candidates.spending, candidates.budgets, strict=True):
-            if paid := [(row.size_pu, cost) for row, cost in zip(candidates.rows, spending, strict=True) if cost]:
+            if paid := [(size, cost) for size, cost in zip(sizes.tolist(), spending, strict=True) if cost]:
                 self._most_device_pu += budget * max(size / cost for size, cost in paid)
-        self._most_device_pu += sum(row.size_pu for row in devices if not row.cost)
+        self._most_device_pu += float(sizes @ [not row.cost for row in rows])
 
         # Each ratio on a path can raise the current. A path leaves the loops at most once at each end.
         steps = np.log(np.maximum(feeder.ratio_max, 1 / feeder.ratio_min))
@@ -49,7 +51,7 @@ class Structure:
         self.current_gain = float(np.exp(steps[self.on_loop].sum() + 2 * off_loops.max()))
         self._shunt_pu = (np.abs(feeder.shunt_pu) + feeder.capacitor_pu) * problem.limits.top_pu**2
         self.is_passive = not (feeder.has_ratios or feeder.has_controls or (feeder.shunt_pu.imag < 0).any())
-        self.sheds_freely = not (feeder.has_ratios or feeder.has_shunts)
+        self.sheds_freely = not (feeder.has_ratios or feeder.has_shunts or candidates.can_fail(range(len(rows))))
 
     @cached_property
     def chains(self) -> Chains:
@@ -88,6 +90,8 @@ class Structure:
         problem = self.problem
         if not problem.study.generators.islanding or problem.feeder.has_shunts or problem.feeder.generation_pu.any():
             return True
+        if any(row.steps is not None or (row.p_pu[1] and not row.holds_island) for row in problem.candidates.rows):
+            return True
         loads = (scenario.load_pu(problem.study, problem.feeder) for scenario in problem.scenarios)
         return any(((load.real <= 0) & (load != 0)).any() for load in loads)
 
@@ -96,13 +100,12 @@ class Conditions:
     """What works in one scenario, and so which lines are forced open, forced closed or free."""
 
     def __init__(self, structure: Structure, scenario: Scenario) -> None:
-        feeder, candidates = structure.problem.feeder, structure.problem.candidates
-        self.structure = structure
+        feeder = structure.problem.feeder
+        self.structure, self.is_emergency = structure, scenario.is_emergency
         self.lines_up, self.sources_up = scenario.lines_up(feeder), scenario.sources_up(feeder)
         self.ceiling_pu = structure.problem.limits.ceiling_pu(scenario)
-        self.available = np.array(
-            [(row.kind, row.place) not in scenario.outages for row in candidates.rows], dtype=bool
-        )
+        self.available = structure.problem.in_service(scenario)
+        self._in_time = np.array([row.year <= scenario.built_by for row in structure.problem.candidates.rows])
         self.may_close = structure.possible & self.lines_up
         self.normal = feeder.normally_closed & self.lines_up
         on_loop = feeder.graph.on_loops(self.may_close, np.flatnonzero(self.sources_up))
@@ -143,5 +146,32 @@ class Conditions:
             "must_close": self.must_close,
             "source_up": self.sources_up,
             "available": self.available,
+            "in_time": self._in_time,
             **self.structure.unbranched,
+            **self._device_data(periods),
         }
+
+    def cycle_data(self, periods: Sequence[Period]) -> Data:
+        """For a whole day. A reserve is refilled at the day's highest price, so selling it never pays."""
+        return {
+            "hours": np.array([len(period.hours) for period in periods]),
+            "emergency": np.array([self.is_emergency]),
+            "refill_per_mwh": np.array([max(0, *(period.price_per_mwh for period in periods))]),
+        }
+
+    def _device_data(self, periods: Sequence[Period]) -> Data:
+        problem, data = self.structure.problem, {}
+        candidates, free = problem.candidates, np.full(len(problem.candidates), np.nan)
+        if candidates.renewables:
+            data["availability"] = np.array([period.availability for period in periods]).T
+        if not (candidates.banks or candidates.batteries):
+            return data
+        held, ones = np.array([free if p.held is None else p.held for p in periods]).T, np.ones(len(periods))
+        if banks := candidates.banks:
+            shares = np.where([[candidates.rows[c].steps == 0] for c in banks], 1, held[banks])
+            data |= {"bank_low": np.nan_to_num(shares, nan=0), "bank_high": np.nan_to_num(shares, nan=1)}
+        if candidates.batteries:
+            targets, price = np.nan_to_num(held[candidates.batteries]), _OFF_TARGET * problem.voll_per_mwh.max()
+            data |= self.cycle_data(periods) | {"target_pu": targets, "stored_per_mwh": 0 * targets, "leeway": 2 * ones}
+            data["off_target_per_mwh"] = max(price, _OFF_TARGET * problem.dearest_per_mwh) * ones
+        return data

@@ -1,12 +1,12 @@
-"""The first stage, and what each kind of device can do once built."""
+"""The first stage, and what generators and capacitor banks can do once built."""
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import pyomo.environ as pyo
 
-from dgda.candidates import KINDS
 from dgda.model.cones import Cone
 from dgda.problem import Problem
 
@@ -23,44 +23,57 @@ def variable_devices(m: pyo.ConcreteModel) -> None:
 def constraint_budgets(m: pyo.ConcreteModel, problem: Problem) -> None:
     """[2-4]: each kind's investment stays within its budget. Rows are in budgets, not dollars, for scale."""
     candidates = problem.candidates
+    purses = {purse.name: (purse, row) for purse, row in zip(candidates.purses, candidates.spending, strict=True)}
 
-    @m.Constraint(KINDS)
-    def budget(m: Any, kind: str) -> Any:
-        spending, most = candidates.spending[KINDS.index(kind)], candidates.budgets[KINDS.index(kind)]
+    @m.Constraint(list(purses))
+    def budget(m: Any, name: str) -> Any:
+        purse, spending = purses[name]
         if not spending.any():
             return pyo.Constraint.Skip
-        return sum(float(cost / most) * m.build[c] for c, cost in enumerate(spending) if cost) <= 1
+        return sum(float(cost / purse.dollars) * m.build[c] for c, cost in enumerate(spending) if cost) <= 1
 
-    @m.Constraint(KINDS)
-    def budget_count(m: Any, kind: str) -> Any:
+    @m.Constraint(list(purses))
+    def budget_count(m: Any, name: str) -> Any:
         """A budget for 7.6 generators buys 7. Whole plans gain nothing by this row, but fractional ones tighten."""
-        offered, most = _of_kind(problem, kind), candidates.most_of(kind)
+        purse = purses[name][0]
+        offered, most = [c for c, row in enumerate(candidates.rows) if purse.pays_for(row)], candidates.most_of(purse)
         return sum(m.build[c] for c in offered) <= most if most < len(offered) else pyo.Constraint.Skip
 
+    @m.Constraint(range(len(candidates.crowded)))
+    def room_at_site(m: Any, k: int) -> Any:
+        site = candidates.crowded[k]
+        return sum(m.build[c] for c in site) <= candidates.room[candidates.rows[site[0]].kind]
 
-def _of_kind(problem: Problem, kind: str) -> list[int]:
+    @m.Constraint(sorted({pair for twins in candidates.twins for pair in itertools.pairwise(twins)}))
+    def units_in_order(m: Any, first: int, second: int) -> Any:
+        return m.build[second] <= m.build[first]
+
+
+def of_kind(problem: Problem, kind: str) -> list[int]:
     return [c for c, row in enumerate(problem.candidates.rows) if row.kind == kind]
 
 
-def _capacity(m: pyo.ConcreteModel, problem: Problem, c: int) -> Any:
-    return problem.candidates.rows[c].size_pu * m.available[c] * m.build[c]
+def working(m: pyo.ConcreteModel, c: int) -> Any:
+    """1 if the candidate is built by this scenario's year, and has not failed."""
+    return m.available[c] * m.build[c]
 
 
 def constraint_generators(m: pyo.ConcreteModel, problem: Problem) -> None:
-    """[13, 25]: P ≥ 0 and P² + Q² ≤ S², if built and available."""
-    generators = _of_kind(problem, "generator")
+    """[13, 25]: P ≥ 0 and P² + Q² ≤ S². Sun and wind give a share of S, at a power factor of 1."""
+    rows, generators = problem.candidates.rows, of_kind(problem, "generator")
 
     @m.Constraint(generators, m.periods)
     def generator_p_limit(m: Any, c: int, t: int) -> Any:
-        return m.device_p_pu[c, t] <= _capacity(m, problem, c)
+        share = 1 if rows[c].weather is None else m.availability[rows[c].weather, t]
+        return m.device_p_pu[c, t] <= rows[c].size_pu * share * working(m, c)
 
     @m.Constraint(generators, m.periods, m.signs)
     def generator_q_limit(m: Any, c: int, t: int, sign: int) -> Any:
-        return sign * m.device_q_pu[c, t] <= _capacity(m, problem, c)
+        return sign * m.device_q_pu[c, t] <= rows[c].q_pu[1] * working(m, c)
 
-    for c in generators:
+    for c in (c for c in generators if rows[c].is_round):
         # For a given plan the rows above hold an unbuilt generator at zero, and its disk can stay fixed.
-        size = problem.candidates.rows[c].size_pu * (m.build[c] if m.build.ctype is pyo.Var else 1)
+        size = rows[c].size_pu * (m.build[c] if m.build.ctype is pyo.Var else 1)
         m.cones += [
             Cone("generator_rating", (size, m.device_p_pu[c, t], m.device_q_pu[c, t]), True, half=True)
             for t in m.periods
@@ -68,10 +81,12 @@ def constraint_generators(m: pyo.ConcreteModel, problem: Problem) -> None:
 
 
 def constraint_capacitors(m: pyo.ConcreteModel, problem: Problem) -> None:
-    """[14]: 0 ≤ Q ≤ size, if built and available."""
+    """[14]: 0 ≤ Q ≤ size, or size · w for a bank that follows the voltage."""
+    rows = problem.candidates.rows
 
-    @m.Constraint(_of_kind(problem, "capacitor"), m.periods)
+    @m.Constraint(of_kind(problem, "capacitor"), m.periods)
     def capacitor_limit(m: Any, c: int, t: int) -> Any:
         m.device_p_pu[c, t].setub(0)
         m.device_q_pu[c, t].setlb(0)
-        return m.device_q_pu[c, t] <= _capacity(m, problem, c)
+        highest = 1 if rows[c].steps is None else problem.limits.top_pu**2
+        return m.device_q_pu[c, t] <= rows[c].size_pu * highest * working(m, c)

@@ -101,7 +101,7 @@ def constraint_losses(m: pyo.ConcreteModel, structure: Structure) -> None:
     state makes a half-closed line twice as lossy, which tightens the bound.
     """
     problem, feeder = structure.problem, structure.problem.feeder
-    peak, top = max(problem.study.economics.load_profile), _highest_pu(problem)
+    peak, top = problem.calendar.peak, _highest_pu(problem)
     reach = structure.reach_pu(structure.size_pu(feeder.load_pu * peak, peak))
 
     @m.Constraint(m.lines, m.periods)

@@ -6,11 +6,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from dgda.arrays import Floats
 from dgda.model.flows import current_sqr
 from dgda.problem import Problem
 
 
-def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
+def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem, of_devices: Any) -> None:
     """The paper's loss, substation + generators + shed - demand, is that in lines and shunts by the balance."""
     feeder, candidates = problem.feeder, problem.candidates
 
@@ -30,10 +31,16 @@ def objective_daily_cost(m: pyo.ConcreteModel, problem: Problem) -> None:
         return sum(float(problem.voll_per_mwh[b]) * m.demand_pu[b, t] * m.unserved[b, t] for b in m.buses)
 
     m.investment_cost = pyo.Expression(expr=sum(float(candidates.cost_per_day[c]) * m.build[c] for c in m.candidates))
-    m.operation_cost = pyo.Expression(expr=daily(operation))
+    m.operation_cost = pyo.Expression(expr=daily(operation) + of_devices)
     m.loss_cost = pyo.Expression(expr=daily(loss))
     m.reliability_cost = pyo.Expression(expr=daily(reliability))
     m.running_cost = pyo.Expression(expr=m.operation_cost + m.loss_cost + m.reliability_cost)
+
+
+def weighted_shed(m: pyo.ConcreteModel, problem: Problem, per_mwh: Floats) -> Any:
+    """The day's energy not supplied, with a weight on each bus."""
+    weights = (problem.feeder.base_mva * per_mwh).tolist()
+    return sum(weights[b] * m.hours[t] * m.demand_pu[b, t] * unserved for (b, t), unserved in m.unserved.items())
 
 
 def objective_waste(m: pyo.ConcreteModel, problem: Problem) -> Any:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dgda.arrays import Complexes
+from dgda.arrays import Complexes, Floats
 from dgda.problem import Problem
-from dgda.study.settings import HOURS
+from dgda.study.settings import HOURS, WEATHER
 from dgda.uncertainty.scenarios import Scenario
 
 _LOAD_SPREAD = 0.15  # of the day's peak; the built-in day then has four blocks
 _PRICE_SPREAD = 0.15
+_WEATHER_SPREAD = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Period:
     price_per_mwh: float
     load_pu: Complexes
     level: float  # of the load curve, which existing generation follows too
+    availability: Floats = field(default_factory=lambda: np.zeros(len(WEATHER)))
+    held: Floats | None = None  # by candidate: a battery's P, or the share of a switched bank that is in; else NaN
 
 
 class Day:
@@ -32,16 +35,21 @@ class Day:
     def __init__(self, problem: Problem, scenario: Scenario) -> None:
         self.load = scenario.load_pu(problem.study, problem.feeder)
         self.price = scenario.price_per_mwh(problem.study)
-        self.level = np.array(problem.study.economics.load_profile) * problem.feeder.generation_pu.any()
+        self.level = scenario.level(problem.study) * problem.feeder.generation_pu.any()
+        self.availability = scenario.availability(problem.study) * problem.candidates.weather_used
         self._problem = problem
-        self._same = [(self.price[h], self.load[h].tobytes(), self.level[h]) for h in range(HOURS)]
+        self._same = [
+            (self.price[h], self.load[h].tobytes(), self.level[h], self.availability[h].tobytes()) for h in range(HOURS)
+        ]
+        self._skies = list(map(tuple, (self.availability // _WEATHER_SPREAD).tolist()))
 
     def in_order(self) -> list[Period]:
-        """Runs of identical hours. Exact, since switching inside such a run gains nothing."""
-        same: Sequence[Any] = self._same
+        """Runs of identical hours. Exact, since switching inside such a run gains nothing without a battery."""
+        same: Sequence[Any] = range(HOURS) if self._problem.candidates.ties_hours else self._same
         if self._problem.study.switching.shared:  # they must then be identical in every scenario
             economics, scenarios = self._problem.study.economics, self._problem.scenarios
             hourly = any(HOURS in (len(s.p_factor), len(s.q_factor), len(s.price_factor)) for s in scenarios)
+            hourly = hourly or bool(economics.days or self._problem.candidates.weather_used.any())
             same = range(HOURS) if hourly else list(zip(economics.price_per_mwh, economics.load_profile, strict=True))
         return self._periods(list(run) for _, run in itertools.groupby(range(HOURS), same.__getitem__))
 
@@ -59,7 +67,7 @@ class Day:
         prices, since cost is concave in price, and equal power factors, since Q is shed with P.
         """
         keys = [
-            (self.price[h], np.angle(self.load[h]).round(9).tobytes(), (self.load[h] == 0).tobytes())
+            (self.price[h], np.angle(self.load[h]).round(9).tobytes(), (self.load[h] == 0).tobytes(), self._skies[h])
             for h in range(HOURS)
         ]
         return self._periods(block for hours in _grouped(range(HOURS), keys) for block in self._by_load(hours))
@@ -67,7 +75,7 @@ class Day:
     def sketch(self) -> list[Period]:
         """Hours of like price and load: few periods on any curve, for estimates that prove nothing."""
         step = _PRICE_SPREAD * np.abs(self.price).max() or 1.0
-        levels = np.floor((self.price - self.price.min()) / step).tolist()
+        levels = list(zip(np.floor((self.price - self.price.min()) / step).tolist(), self._skies, strict=True))
         return self._periods(block for hours in _grouped(range(HOURS), levels) for block in self._by_load(hours))
 
     def _by_load(self, hours: list[int]) -> list[list[int]]:
@@ -81,6 +89,9 @@ class Day:
 
     def _periods(self, groups: Iterable[list[int]]) -> list[Period]:
         hours = [tuple(group) for group in groups]
+        if self._problem.candidates.ties_hours:  # batteries need periods that follow each other
+            owner = {hour: group for group in hours for hour in group}
+            hours = [tuple(run) for _, run in itertools.groupby(range(HOURS), owner.__getitem__)]
         shares = np.zeros((len(hours), HOURS))
         for row, group in zip(shares, hours, strict=True):
             row[list(group)] = 1 / len(group)
@@ -90,7 +101,7 @@ class Day:
             float(self.price[h[0]]) if abs(p - self.price[h[0]]) < 1e-9 else p
             for h, p in zip(hours, prices, strict=True)
         ]
-        return list(map(Period, hours, prices, shares @ self.load, levels))
+        return list(map(Period, hours, prices, shares @ self.load, levels, shares @ self.availability))
 
 
 def _grouped(hours: Iterable[int], keys: Sequence[object]) -> Iterable[list[int]]:

@@ -46,7 +46,7 @@ def _ends(m: pyo.ConcreteModel, problem: Problem, k: int, t: int) -> tuple[Any, 
 def _peak_currents(structure: Structure) -> tuple[Floats, float]:
     """By line in the normal state, and in all."""
     problem = structure.problem
-    peak = max(problem.study.economics.load_profile)
+    peak = problem.calendar.peak
     size = structure.size_pu(problem.feeder.load_pu * peak, peak) * _HEADROOM
     return structure.normal.below(size)[structure.fed_bus] * problem.feeder.normally_closed, float(size.sum())
 

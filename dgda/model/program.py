@@ -33,6 +33,8 @@ _SELDOM_BINDING = (
     "no_voltage_rise",
     "reason_to_open",
     "life_if_closed",
+    "bank_at_most",
+    "bank_at_least",
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from dgda.model.data import Structure
+from dgda.model.devices import of_kind, working
 from dgda.problem import Problem
 
 
@@ -22,11 +23,15 @@ def variable_live(m: pyo.ConcreteModel) -> None:
 
 def constraint_ties(m: pyo.ConcreteModel, problem: Problem) -> None:
     """[15]: only a built tie can close."""
-    rows = problem.candidates.rows
+    ways: dict[int, list[int]] = {}  # by line, one for each year
+    for c in of_kind(problem, "tie"):
+        ways.setdefault(problem.candidates.rows[c].place, []).append(c)
+    by_first = {rows[0]: (k, rows) for k, rows in ways.items()}
 
-    @m.Constraint([c for c, row in enumerate(rows) if row.is_line], m.periods)
-    def tie_if_built(m: Any, c: int, t: int) -> Any:
-        return m.closed[rows[c].place, t] <= m.build[c]
+    @m.Constraint(list(by_first), m.periods)
+    def tie_if_built(m: Any, first: int, t: int) -> Any:
+        k, rows = by_first[first]
+        return m.closed[k, t] <= sum(working(m, c) for c in rows)
 
 
 def constraint_operations(m: pyo.ConcreteModel, problem: Problem, in_order: bool) -> None:
@@ -102,7 +107,7 @@ def constraint_reason_to_open(m: pyo.ConcreteModel, structure: Structure) -> Non
     @m.Constraint(lines)
     def count_generators(m: Any, k: int) -> Any:
         return m.generators_below[k] <= sum(
-            m.build[c] for c in m.devices if rows[c].holds_island and below[k][rows[c].place]
+            m.in_time[c] * m.build[c] for c in m.devices if rows[c].holds_island and below[k][rows[c].place]
         )
 
     @m.Constraint(lines, m.periods)
@@ -115,7 +120,7 @@ def constraint_no_voltage_rise(m: pyo.ConcreteModel, problem: Problem) -> None:
     """While nothing injects power, no bus lies above the highest substation. This only tightens the bound."""
     top = problem.limits.top_pu**2
     m.any_device = pyo.Var(bounds=(0, 1))
-    m.count_devices = pyo.Constraint(expr=m.any_device <= sum(m.build[c] for c in m.devices))
+    m.count_devices = pyo.Constraint(expr=m.any_device <= sum(m.in_time[c] * m.build[c] for c in m.devices))
 
     @m.Constraint(m.buses, m.periods)
     def no_voltage_rise(m: Any, b: int, t: int) -> Any:
@@ -138,7 +143,7 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
     @m.Constraint(m.buses, m.periods)
     def count_aid(m: Any, b: int, t: int) -> Any:
         beside = feeder.graph.beside[b]
-        own = sum(m.available[c] * m.build[c] for c in holders[b]) + sum(m.closed[k, t] for _, k in beside if ties[k])
+        own = sum(working(m, c) for c in holders[b]) + sum(m.closed[k, t] for _, k in beside if ties[k])
         return m.aid[b, t] == own + sum(m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k)
 
     @m.Constraint(m.buses, m.periods)
@@ -174,7 +179,7 @@ def constraint_branches(m: pyo.ConcreteModel, structure: Structure) -> None:
     @m.Constraint(chains.buses.tolist(), m.periods)
     def fed_unless_island(m: Any, b: int, t: int) -> Any:
         near = (c for bus in chains.hanging[[b]].indices.tolist() for c in holders[bus])
-        return _fed(m, structure.problem, b, t) + sum(m.available[c] * m.build[c] for c in near) >= m.must_feed[b]
+        return _fed(m, structure.problem, b, t) + sum(working(m, c) for c in near) >= m.must_feed[b]
 
 
 def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:
@@ -196,7 +201,7 @@ def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     @m.Constraint(m.buses, m.periods)
     def life_balance(m: Any, b: int, t: int) -> Any:
-        roots = m.source_up[b] + sum(m.available[c] * m.build[c] for c in holders[b])
+        roots = m.source_up[b] + sum(working(m, c) for c in holders[b])
         return _net_inflow(problem, m.life, m.lines, b, t) + count * roots >= m.live[b, t]
 
 
@@ -214,4 +219,5 @@ def constraint_dark_buses(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     @m.Constraint(m.devices, m.periods)
     def dark_is_idle(m: Any, c: int, t: int) -> Any:
-        return m.device_p_pu[c, t] <= rows[c].size_pu * m.live[rows[c].place, t]
+        size = rows[c].size_pu * (m.leeway[t] if rows[c].storage else 1)
+        return m.device_p_pu[c, t] <= size * m.live[rows[c].place, t]

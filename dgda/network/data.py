@@ -24,6 +24,7 @@ class Bus:
     capacitor_kvar: float | None = None
     shunt_kw: float | None = None
     shunt_kvar: float | None = None
+    customer_class: str | None = None
 
 
 @dataclass(frozen=True)

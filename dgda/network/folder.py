@@ -38,6 +38,7 @@ def _bus(row: Row) -> Bus:
         capacitor_kvar=row.optional("capacitor_kvar", 0, 1e8),
         shunt_kw=row.optional("shunt_kw", 0, 1e8),
         shunt_kvar=row.optional("shunt_kvar", -1e8, 1e8),
+        customer_class=row.text("customer_class", "") or None,
     )
 
 

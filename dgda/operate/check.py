@@ -13,12 +13,11 @@ from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
 from dgda.limits import MARGIN_PU
 from dgda.network.feeder import Feeder
+from dgda.operate.check_devices import POWER_PU, device_faults, over
 from dgda.operate.schedule import Hour
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
 
-_OVERLOAD = 1e-3  # as a share of the rating
-_POWER_PU = 1e-4
 _MOST_STEPS = 300
 
 
@@ -83,13 +82,15 @@ def nodal_flow(
 
 def check_day(problem: Problem, scenario: Scenario, plan: Plan, hours: Sequence[Hour]) -> DayCheck:
     feeder, rows = problem.feeder, problem.candidates.rows
+    plan = tuple(np.array(plan, dtype=int)[problem.in_service(scenario)[list(plan)]].tolist())
+    devices = [c for c in plan if not rows[c].is_line]
     violations = list(_switching_faults(problem, scenario, plan, hours))
+    violations += [fault for c in devices for fault in device_faults(problem, scenario, c, hours)]
     alike: dict[bytes, list[int]] = {}
     for h, hour in enumerate(hours):
         point = hour.point
         parts = point.closed, point.live, point.flow.forest.via < 0, point.flow.ratio
         alike.setdefault(b"".join(part.tobytes() for part in parts), []).append(h)
-    devices = [c for c in plan if not rows[c].is_line and (rows[c].kind, rows[c].place) not in scenario.outages]
     sources, load = scenario.sources_up(feeder), scenario.load_pu(problem.study, feeder)
     voltage_error = loss = loss_error = 0.0
     for group in alike.values():
@@ -109,15 +110,9 @@ def check_day(problem: Problem, scenario: Scenario, plan: Plan, hours: Sequence[
         voltage_error = max(voltage_error, float(np.abs(np.abs(flow.v) - v)[:, live].max(initial=0)))
         loss += float(losses.sum())
         loss_error += float(np.abs(losses - [point.flow.total_loss for point in points]).sum())
-        over = _over(np.abs(output), np.array([rows[c].size_pu for c in devices]))
-        names = [f"{rows[c].kind} {rows[c].location}" for c in devices]
-        for broken, ids, what in (*_broken(problem, flow, live, sources), (over, names, "{} is over its size")):
+        for broken, ids, what in _broken(problem, flow, live, sources):
             violations += [f"hour {group[t] + 1}: {what.format(ids[k])}" for t, k in np.argwhere(broken).tolist()]
     return DayCheck(voltage_error, loss, loss_error, sum(hour.point.repaired for hour in hours), tuple(violations))
-
-
-def _over(power: Floats, rating: Floats) -> Bools:
-    return power > rating * (1 + _OVERLOAD) + _POWER_PU
 
 
 def _broken(problem: Problem, flow: NodalFlow, live: Bools, sources: Bools) -> Iterator[tuple[Bools, list[str], str]]:
@@ -125,17 +120,15 @@ def _broken(problem: Problem, flow: NodalFlow, live: Bools, sources: Bools) -> I
     buses, supplied = feeder.bus_ids, np.abs(flow.supplied)
     yield live & (v < limits.v_min_pu - MARGIN_PU), buses, "bus {} is below network.v_min_pu"
     yield live & (v > limits.v_max_pu + 2 * MARGIN_PU), buses, "bus {} is above network.v_max_pu"
-    yield ~sources & (supplied > _POWER_PU), buses, "power does not balance at bus {}"
-    yield sources & _over(supplied, feeder.source_rating_pu), buses, "substation {} is over its rating"
-    yield sources & (flow.supplied.real < -_POWER_PU) & (not limits.export), buses, "substation {} exports"
+    yield ~sources & (supplied > POWER_PU), buses, "power does not balance at bus {}"
+    yield sources & over(supplied, feeder.source_rating_pu), buses, "substation {} is over its rating"
+    yield sources & (flow.supplied.real < -POWER_PU) & (not limits.export), buses, "substation {} exports"
     carried = np.maximum(np.abs(flow.from_end), np.abs(flow.to_end))
-    yield _over(carried, feeder.rating_pu), feeder.line_ids, "line {} is over its rating"
+    yield over(carried, feeder.rating_pu), feeder.line_ids, "line {} is over its rating"
 
 
 def _switching_faults(problem: Problem, scenario: Scenario, plan: Plan, hours: Sequence[Hour]) -> Iterator[str]:
-    feeder, rows, up = problem.feeder, problem.candidates.rows, scenario.lines_up(problem.feeder)
-    exists = feeder.exists.copy()
-    exists[[rows[c].place for c in plan if rows[c].is_line]] = True
+    feeder, exists, up = problem.feeder, problem.lines_with(plan), scenario.lines_up(problem.feeder)
     states = np.array([feeder.normally_closed & up, *(hour.point.closed for hour in hours)])
     wrong = (states[1:] != states[0]) & ~(exists & up & feeder.switchable)
     for h, k in np.argwhere(wrong).tolist():

@@ -7,6 +7,7 @@ and load is shed to hold the voltage. Whatever this cannot settle is left to the
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import highspy
@@ -18,6 +19,7 @@ from dgda.model.program import quiet_highs
 from dgda.network import sensitivity
 from dgda.network.powerflow import Flow, power_flow
 from dgda.network.topology import Forest
+from dgda.operate.outputs import Outputs
 from dgda.operate.point import Judge, Point
 
 _MOST_ROUNDS = 10
@@ -25,18 +27,31 @@ _GRADIENT_STEPS = 40
 _NEAR_LIMIT_PU = 0.01
 
 
+@dataclass(frozen=True)
+class _Limits:
+    """By period, the P and Q of each device in turn; and by device."""
+
+    low: Floats
+    high: Floats
+    radius: Floats
+
+    def nearest(self, output: Complexes) -> Complexes:
+        """The nearest point of a device's box or half disk. Changes its argument."""
+        parts = output.view(float)
+        np.minimum(np.maximum(parts, self.low, out=parts), self.high, out=parts)
+        return output * (self.radius / np.maximum(np.abs(output), self.radius + 1e-300))
+
+
 class Direct:
     """For one plan in one scenario. Each answer starts from the one before."""
 
-    def __init__(self, judge: Judge, devices: Sequence[int]) -> None:
+    def __init__(self, judge: Judge, outputs: Outputs) -> None:
         self._judge, self.problem = judge, judge.conditions.structure.problem
-        self._feeder, rows = self.problem.feeder, [self.problem.candidates.rows[c] for c in devices]
-        self._devices, self._places = np.array(devices, dtype=int), np.array([row.place for row in rows], dtype=int)
-        self._size, self._fuel = np.array([row.size_pu for row in rows]), np.array([row.fuel_per_mwh for row in rows])
-        self._makes_power = np.array([row.kind != "capacitor" for row in rows], dtype=bool)
-        self._at_buses = np.equal.outer(self._places, np.arange(len(self._feeder.bus_ids))) * 1.0
-        self._penalty, self._plain = self.problem.study.economics.loss_penalty, judge.conditions.structure.sheds_freely
-        self._output = np.zeros(len(rows), dtype=complex)
+        self._feeder, self._outputs = self.problem.feeder, outputs
+        self._places, self._fuel, self._at_buses = outputs.places, outputs.fuel, outputs.at_buses
+        self._penalty = self.problem.study.economics.loss_penalty
+        self._plain = not (self._feeder.has_ratios or self._feeder.has_shunts)
+        self._output = np.zeros(len(self._places), dtype=complex)
         self._unserved: Floats = np.zeros(len(self._feeder.bus_ids))
 
     def served(self, closed: Bools, forest: Forest, live: Bools, periods: Sequence[Period]) -> list[Point | None]:
@@ -49,7 +64,7 @@ class Direct:
             shunt = feeder.shunt_pu * live if feeder.has_shunts else None
             flow = power_flow(feeder, forest, load * live, feeder.source_v_pu, shunt)
         elif self._plain and price.max() > 0:
-            flow, output, settled = self._cheapest_output(forest, load * live, price, running)
+            flow, output, settled = self._cheapest_output(forest, load * live, price, periods, running)
         if flow is None:
             return [None] * len(periods)
         # Twice the first-order loss that each load causes, which leaves room for the higher orders.
@@ -60,19 +75,23 @@ class Direct:
         return [point if good else None for point, good in zip(points, settled & ~pays.any(axis=1), strict=True)]
 
     def _cheapest_output(
-        self, forest: Forest, load: Complexes, price: Floats, running: Bools
+        self, forest: Forest, load: Complexes, price: Floats, periods: Sequence[Period], running: Bools
     ) -> tuple[Flow | None, Complexes, Bools]:
         """Newton's method within the devices' limits. Gains are in per unit of loss."""
-        feeder, size, positive = self._feeder, self._size * running, price > 0
+        feeder, outputs, positive = self._feeder, self._outputs, price > 0
+        low, high = outputs.ranges(periods)
+        size = _Limits(low.view(float), high.view(float), outputs.radius * running)
+        shares = outputs.shares(periods) * running if outputs.bank_pu.any() else None
+        shunt = None if shares is None else outputs.shunt(shares)
         surcharge = (self._penalty + self._fuel / np.where(positive, price, 1)[:, None]) / (1 + self._penalty)
         feeds = forest.below(self._at_buses.T)
-        output, flow = self._within_limits(np.tile(self._output, (len(price), 1)), size), None
+        output, flow = size.nearest(np.tile(self._output, (len(price), 1))), None
         gain = np.full(len(price), np.inf)
         for _ in range(_MOST_ROUNDS):
             demand = load - output @ self._at_buses
-            if (flow := power_flow(feeder, forest, demand, feeder.source_v_pu, start=flow)) is None:
+            if (flow := power_flow(feeder, forest, demand, feeder.source_v_pu, shunt, start=flow)) is None:
                 break
-            gradient = surcharge - sensitivity.of_power_bought(flow, demand)[:, self._places].conj()
+            gradient = surcharge - sensitivity.of_power_bought(flow, demand + flow.shunt)[:, self._places].conj()
             curvature = 2 * (feeds.T * (flow.z.real / np.abs(flow.v).min(axis=0) ** 2)) @ feeds
             step = self._descended(output, gradient, curvature, size) - output
             gain = -((gradient + step @ curvature / 2).conj() * step).real.sum(axis=1)
@@ -80,26 +99,29 @@ class Direct:
                 break
             output = output + step
         self._output = output[0]
+        if flow and shares is not None:
+            flow, banks = outputs.from_shunt(flow, shares)
+            output = output + banks
         return flow, output, positive & (gain < self._judge.least_gain_pu) & (gain.max() < self._judge.least_gain_pu)
 
-    def _descended(self, start: Complexes, gradient: Complexes, curvature: Floats, size: Floats) -> Complexes:
+    def _descended(self, start: Complexes, gradient: Complexes, curvature: Floats, size: _Limits) -> Complexes:
         """Accelerated projected gradients (Beck and Teboulle, 2009) on the quadratic model round `start`."""
         scale = 1 / np.maximum(curvature.sum(axis=0), 1e-9)
         passed_on, pull = (
-            (np.eye(len(size)) - curvature * scale).astype(complex),
+            (np.eye(len(scale)) - curvature * scale).astype(complex),
             (start @ curvature - gradient) * scale,
         )
         here = ahead = start
         for k in range(_GRADIENT_STEPS):
-            here, before = self._within_limits(ahead @ passed_on + pull, size), here
+            here, before = size.nearest(ahead @ passed_on + pull), here
             ahead = here + k / (k + 3) * (here - before)
         return here
 
-    def _within_limits(self, output: Complexes, size: Floats) -> Complexes:
-        """The nearest point of a generator's half disk or a capacitor's range. Changes its argument."""
-        output.real = np.maximum(output.real, 0) * self._makes_power
-        np.maximum(output.imag, 0, out=output.imag, where=~self._makes_power)
-        return output * (size / np.maximum(np.abs(output), size + 1e-300))
+    def worth(self, point: Point, period: Period) -> Floats:
+        """By device, how the hour's cost moves with its P, at a point that `served` found."""
+        demand = period.load_pu * point.live - point.output[self._outputs.devices] @ self._at_buses
+        bought = sensitivity.of_power_bought(point.flow, demand).real[self._places]
+        return -self._feeder.base_mva * period.price_per_mwh * ((1 + self._penalty) * bought - self._penalty)
 
     @cached_property
     def _highs(self) -> highspy.Highs:
@@ -176,7 +198,7 @@ class Direct:
     ) -> list[Point | None]:
         broken, at_limit = self._judge.against_limits(flow, live, live)
         by_candidate = np.zeros((len(load), len(self.problem.candidates)), dtype=complex)
-        by_candidate[:, self._devices] = output
+        by_candidate[:, self._outputs.devices] = output
         sheds, nothing = unserved * load.real > 1e-9, np.zeros(len(live), dtype=complex)
         return [
             None

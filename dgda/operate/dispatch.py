@@ -9,13 +9,15 @@ import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
+from dgda.errors import Inoperable
 from dgda.model.cones import Precision
-from dgda.model.data import Conditions
+from dgda.model.data import Conditions, Data
 from dgda.model.periods import Period
 from dgda.model.program import Program, Solution, Start
 from dgda.network.powerflow import power_flow, relay_excess
 from dgda.network.topology import Forest
 from dgda.operate.direct import Direct
+from dgda.operate.outputs import Outputs
 from dgda.operate.point import AT_LIMIT, Judge, Point
 
 _WASTE_STEPS = 9
@@ -47,12 +49,17 @@ class Dispatcher:
         self._holders = [c for c in self._devices if rows[c].holds_island]
         self.sources = np.flatnonzero(conditions.sources_up)
         self.island_roots = [rows[c].place for c in self._holders]
-        self.movable = conditions.may_close & ~conditions.must_close & problem.lines_with(plan)
+        self.movable = (
+            conditions.may_close
+            & ~conditions.must_close
+            & problem.lines_with(c for c in plan if conditions.available[c])
+        )
         self._forests: dict[bytes, Forest] = {}
         self._start: Start | None = None
         self._was_short, self._check = False, check
         self._judge = Judge(conditions, precision)
-        self._direct = Direct(self._judge, self._devices)
+        self.outputs = Outputs(problem, self._devices)
+        self._direct = Direct(self._judge, self.outputs)
         self._ready: dict[tuple[bytes, Period], Point | None] = {}
 
     def forest(self, closed: Bools) -> Forest:
@@ -105,11 +112,29 @@ class Dispatcher:
             self._ready |= {(key, period): point for period, point in zip(new, points, strict=True)}
         return [self._ready.get((key, period)) for period in periods]
 
+    def margins(self, closed: Bools, period: Period) -> tuple[float, Floats]:
+        """The cost of all the period's hours, and how it moves with the P at which each battery is held."""
+        (point,), batteries, hours = self.all_served(closed, [period]), self.outputs.batteries, len(period.hours)
+        if point and point.live[self.outputs.places[batteries]].all():
+            return hours * point.cost, hours * self._direct.worth(point, period)[batteries]
+        self._check()
+        for live in (self.live(closed), self.fed(closed)):
+            data = self._data(closed, period, live)
+            if solution := self._program.solve(data, self._precision, self._start):
+                self._start = solution.start
+                rows = np.searchsorted(self.problem.candidates.batteries, self.outputs.devices[batteries])
+                return solution.cost, solution.row_duals[self._program.model.rows["on_target"][rows]]
+        raise Inoperable(f"no operating point holds in hour {period.hours[0] + 1}")
+
+    def _data(self, closed: Bools, period: Period, live: Bools) -> Data:
+        waste = 1.01 * max(-period.price_per_mwh, 0) * (1 + self.problem.study.economics.loss_penalty)
+        given = {"build": self._built, "closed": closed, "live": live, "waste_per_mwh": np.array([waste])}
+        return self.conditions.data([period]) | given
+
     def _optimised(self, closed: Bools, period: Period, live: Bools, to_beat: float) -> Point | None:
         """Solve the linear program. Where it overstates losses because that pays, charge more for them."""
-        price = period.price_per_mwh
-        data = self.conditions.data([period]) | {"build": self._built, "closed": closed, "live": live}
-        waste = 1.01 * max(-price, 0) * (1 + self.problem.study.economics.loss_penalty)
+        price, data = period.price_per_mwh, self._data(closed, period, live)
+        waste = float(data["waste_per_mwh"][0])
         # Cost hardly depends on how finely losses are drawn. Only a binding limit needs them exact.
         loss_pu = _FIRST_LOSS_PU * min(len(closed) / 70, 1) ** 2  # small feeders can afford to be exact
         rough = replace(self._precision, loss_pu=max(self._precision.loss_pu, loss_pu))
@@ -136,7 +161,8 @@ class Dispatcher:
             return solution.values[self._program.model.columns[name]]
 
         output = np.zeros(len(self._built), dtype=complex)
-        output[problem.candidates.devices] = np.maximum(values("device_p_pu"), 0) + 1j * values("device_q_pu")
+        output[problem.candidates.devices] = values("device_p_pu") + 1j * values("device_q_pu")
+        output.real[self._devices] = np.maximum(output.real[self._devices], [row.p_pu[0] for row in self.outputs.rows])
         running = np.zeros(len(output), dtype=bool)
         running[self._devices] = [live[problem.candidates.rows[c].place] for c in self._devices]
         w, ratio, taps = values("v_sqr_pu"), feeder.ratio.copy(), feeder.regulators
@@ -151,6 +177,15 @@ class Dispatcher:
         )
         return SetPoints(unserved, output * running, v_set, generation, banks, ratio)
 
+    def _bank_shares(self, period: Period, at: SetPoints, live: Bools) -> Floats | None:
+        """By device, for banks that follow the voltage: as held, or else as the program chose."""
+        outputs = self.outputs
+        if not outputs.bank_pu.any():
+            return None
+        chosen = at.output[self._devices].imag / np.maximum(outputs.bank_pu * at.v_pu[outputs.places] ** 2, 1e-12)
+        (held,) = outputs.shares([period])
+        return np.where(np.isnan(held), chosen.clip(0, 1), held) * live[outputs.places]
+
     def _confirm(self, closed: Bools, period: Period, live: Bools, at: SetPoints) -> Point | None:
         """Run AC power flow at these set points. In an island the busiest generator takes up the balance."""
         problem, forest, fed = self.problem, self.forest(closed), self.fed(closed)
@@ -159,7 +194,8 @@ class Dispatcher:
         slacks = []
         for root in np.unique(forest.root[live & ~fed]):
             members = forest.root == root
-            if np.abs(period.load_pu * (1 - unserved))[members].sum() < 1e-9:
+            charges = (output.real[self._devices] < -1e-9)[members[self.outputs.places]].any()
+            if np.abs(period.load_pu * (1 - unserved))[members].sum() < 1e-9 and not charges:
                 live[members], unserved[members] = False, 1
                 output[[c for c in self._devices if members[rows[c].place]]] = 0
             else:
@@ -170,10 +206,16 @@ class Dispatcher:
             forest = feeder.graph.forest(closed, self.sources, [rows[c].place for c in slacks])
         generated = feeder.generation_pu * period.level * at.generation * live
         shunt = (feeder.shunt_pu - 1j * feeder.capacitor_pu * at.banks) * live
+        shares = self._bank_shares(period, at, live)
+        if shares is not None:
+            shunt, output[self.outputs.devices[self.outputs.bank_pu > 0]] = shunt + self.outputs.shunt(shares), 0
         demand = period.load_pu * (1 - unserved) - self.injections(output) - generated
         flow = power_flow(feeder, forest, demand, v_set, shunt if shunt.any() else None, at.ratio)
         if flow is None:
             return None
+        if shares is not None:
+            flow, banks = self.outputs.from_shunt(flow, shares)
+            output[self._devices] += banks
         drawn = flow.received
         output[slacks] += drawn[[rows[c].place for c in slacks]]
 
@@ -182,7 +224,7 @@ class Dispatcher:
         if (
             broken
             or (len(feeder.regulators) and (live & (relay_excess(feeder, flow) > slack_pu)).any())
-            or any(abs(output[c]) > rows[c].size_pu * overrun + slack_pu or output[c].real < -slack_pu for c in slacks)
+            or any(self.outputs.exceeds(self._devices.index(c), output[c], overrun, slack_pu) for c in slacks)
         ):
             return None
         curtailed = (period.load_pu.real < 0) & (unserved > AT_LIMIT)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
+from dgda.candidates import KINDS
+from dgda.operate.charging import ledger
 from dgda.operate.check import DayCheck
 from dgda.operate.schedule import Hour
 from dgda.problem import Problem
@@ -26,6 +28,7 @@ BUS_COLUMNS = (
     "shunt_kw",
     "shunt_kvar",
 )
+BATTERY_COLUMNS = ("battery_kw", "battery_kvar", "battery_kwh")  # only in a study that offers batteries
 LINE_COLUMNS = ("closed", "p_kw", "q_kvar", "loss_kw", "ratio")
 
 
@@ -51,13 +54,14 @@ class DayRecord:
     lines: Floats | None = None  # by hour, line and LINE_COLUMNS
     profile: Profile | None = None
     check: DayCheck | None = None
+    capped: tuple[float, ...] = ()  # by cap, what it limits
 
     @property
     def cost(self) -> float:
         return self.operation + self.loss + self.reliability
 
 
-def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRecord:
+def record_day(problem: Problem, hours: Sequence[Hour]) -> DayRecord:
     points, mva = [hour.point for hour in hours], problem.feeder.base_mva
     demand = np.maximum(np.array([hour.period.load_pu for hour in hours]).real, 0)
     unserved, live, sheds = (
@@ -66,21 +70,34 @@ def record_day(problem: Problem, hours: Sequence[Hour], details: bool) -> DayRec
     v, current, z, shunt = (
         np.array([getattr(point.flow, name) for point in points]) for name in ("v", "current", "z", "shunt")
     )
+    shed_mwh = mva * (demand * unserved).sum(axis=0)
     return DayRecord(
         operation=sum(point.operation for point in points),
         loss=sum(point.loss for point in points),
-        reliability=sum(point.reliability for point in points),
-        shed_mwh=mva * float((demand * unserved).sum()),
+        reliability=float(problem.true_voll_per_mwh @ shed_mwh),
+        shed_mwh=float(shed_mwh.sum()),
         loss_mwh=mva * float((z.real * np.abs(current) ** 2 + shunt.real).sum()),
         voltage_deviation_pu=float(np.abs(np.abs(v[live]) - 1).max(initial=0)),
         is_short=bool((live & sheds).any()),
-        buses=np.array([_by_bus(problem, hour) for hour in hours]) if details else None,
-        lines=np.array([_by_line(problem, hour) for hour in hours]) if details else None,
+        capped=tuple(float(ceiling.per_mwh @ shed_mwh) for ceiling in problem.ceilings),
     )
 
 
+def with_details(day: DayRecord, problem: Problem, hours: Sequence[Hour], devices: Sequence[int]) -> DayRecord:
+    """`devices` are the candidates at work."""
+    buses, kva = np.array([_by_bus(problem, hour) for hour in hours]), problem.feeder.base_kva
+    if problem.candidates.batteries:
+        more = np.zeros((*buses.shape[:2], len(BATTERY_COLUMNS)))
+        for c in devices:
+            if storage := (row := problem.candidates.rows[c]).storage:
+                output = np.array([hour.point.output[c] for hour in hours])
+                more[:, row.place] += kva * np.c_[output.real, output.imag, ledger(storage, output.real, True).stored]
+        buses = np.concatenate([buses, more], axis=2)
+    return replace(day, buses=buses, lines=np.array([_by_line(problem, hour) for hour in hours]))
+
+
 def peak_hour(problem: Problem) -> int:
-    return int(np.argmax(problem.study.economics.load_profile))
+    return int(np.argmax((problem.calendar.mean.load * np.abs(problem.feeder.load_pu)).sum(axis=1)))
 
 
 def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Profile:
@@ -99,7 +116,7 @@ def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Prof
 def _by_bus(problem: Problem, hour: Hour) -> Floats:
     point, kva = hour.point, problem.feeder.base_kva
     load = hour.period.load_pu * kva
-    output = {kind: np.zeros(len(load), dtype=complex) for kind in ("generator", "capacitor")}
+    output = {kind: np.zeros(len(load), dtype=complex) for kind in KINDS}
     for c in np.flatnonzero(point.output):
         row = problem.candidates.rows[c]
         output[row.kind][row.place] += point.output[c] * kva

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgda.arrays import Bools, Floats, Ints
-from dgda.errors import SolveError
+from dgda.errors import Inoperable
 from dgda.model.periods import Period
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.exchange import drawn_currents, improved, loses_least, loss_pu, restored
@@ -52,7 +52,7 @@ def _each_on_its_own(dispatcher: Dispatcher, periods: Sequence[Period], hints: S
             continue
         point = dispatcher.point(closed, periods[t]) or dispatcher.point(dispatcher.conditions.normal, periods[t])
         if point is None:
-            raise SolveError(f"no operating point holds in hour {periods[t].hours[0] + 1}")
+            raise Inoperable(f"no operating point holds in hour {periods[t].hours[0] + 1}")
         if searched is not None and _alike(periods[searched], periods[t]):
             point = improved(dispatcher, point, periods[t], best[searched].closed)
         else:
@@ -111,7 +111,7 @@ def _within_limit(
             cost[s, t] = point.cost if point else 100 * _LAST_RESORT
     points = [point for pair in pairs if (point := known[pair])]
     if len(points) < HOURS:
-        raise SolveError("no switching schedule holds for the whole day")
+        raise Inoperable("no switching schedule holds for the whole day")
     return points
 
 

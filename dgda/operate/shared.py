@@ -8,7 +8,7 @@ import numpy as np
 
 from dgda.arrays import Bools
 from dgda.candidates import Plan
-from dgda.errors import SolveError
+from dgda.errors import Inoperable
 from dgda.model.periods import Period
 from dgda.network.powerflow import feeding_impedance
 from dgda.operate.dispatch import Dispatcher
@@ -25,7 +25,7 @@ def follow(dispatcher: Dispatcher, periods: Sequence[Period], schedule: Sequence
         dispatcher.all_served(closed, mine)
         for period in mine:
             if (point := dispatcher.point(closed, period)) is None:
-                raise SolveError(f"no operating point holds in hour {period.hours[0] + 1} under the shared schedule")
+                raise Inoperable(f"no operating point holds in hour {period.hours[0] + 1} under the shared schedule")
             hours |= {h: Hour(period, point) for h in period.hours if holds[h]}
     return [hours[h] for h in sorted(hours)]
 
@@ -37,7 +37,7 @@ class States:
         self._problem, feeder, economics = problem, problem.feeder, problem.study.economics
         self._movable = problem.lines_with(plan) & feeder.switchable
         self._failed = np.array([~scenario.lines_up(feeder) for scenario in problem.scenarios], dtype=float).T
-        level, price = np.array(economics.load_profile), np.array(economics.price_per_mwh)
+        level, price = problem.calendar.mean.level, problem.calendar.mean.price
         self._at_stake = np.maximum(feeder.load_pu.real, 0) * (problem.voll_per_mwh * level.sum() - price @ level)
         self._per_loss = (1 + economics.loss_penalty) * np.abs(price) @ level**2
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dgda.arrays import Floats
-from dgda.operate.record import BUS_COLUMNS, LINE_COLUMNS, DayRecord
+from dgda.operate.record import BATTERY_COLUMNS, BUS_COLUMNS, LINE_COLUMNS, DayRecord
 from dgda.problem import Problem
 from dgda.study.settings import HOURS
 from dgda.tables import as_text
@@ -39,7 +39,12 @@ def write_details(folder: Path, problem: Problem, days: Sequence[DayRecord], fil
                 "price_per_mwh": scenario.price_per_mwh(problem.study).round(9),
             }
         )
-        buses = _table(scenario, "bus", feeder.bus_ids, BUS_COLUMNS, day.buses)
+        if scenario.year is not None:
+            hours["year"] = scenario.year
+        if problem.study.economics.days and scenario.curves:
+            hours["day"] = as_text(scenario.curves.name)
+        columns = BUS_COLUMNS + BATTERY_COLUMNS * bool(problem.candidates.batteries)
+        buses = _table(scenario, "bus", feeder.bus_ids, columns, day.buses)
         lines = _table(scenario, "line", feeder.line_ids, LINE_COLUMNS, day.lines).astype({"closed": int})
         lines.insert(3, "failed", np.tile(~scenario.lines_up(feeder), HOURS).astype(int))
         for name, table in zip(files, (hours, buses, lines), strict=True):

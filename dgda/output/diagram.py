@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from matplotlib.textpath import text_to_path
 from dgda.arrays import Floats
 from dgda.network.feeder import Feeder
 from dgda.output.layout import from_coordinates, one_line, routes
-from dgda.output.style import BLUE, GREEN, GREY, INK, ORANGE, RED, WIDE, shortened
+from dgda.output.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, WIDE, shortened
 from dgda.result import Device
 
 _WIDTH, _MARGIN, _LEGEND = 72 * WIDE, 34.0, 22.0
@@ -23,7 +24,7 @@ _USUAL_HEIGHT, _MOST_HEIGHT = 760.0, 3000.0
 _ROW = 11.0, 34.0  # the least and the most
 _MOST_LABELS = 1500
 _SIDES = ((0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0))
-_MARKS = {"generator": ("o", RED, 13), "capacitor": ("D", GREEN, 5.5)}
+_MARKS = {"generator": ("o", RED, 13), "battery": ("h", PURPLE, 10), "capacitor": ("D", GREEN, 5.5)}
 
 
 def _positions(feeder: Feeder) -> tuple[Floats, float, bool]:
@@ -87,6 +88,13 @@ class _Labels:
         )
 
 
+def _label(location: str, plan: Sequence[Device], kinds: Container[str]) -> str:
+    """With the number of units of a kind if there are several, and any years but the first."""
+    here = [device for device in plan if device.location == location and device.kind in kinds]
+    most, years = max(Counter(device.kind for device in here).values(), default=1), sorted({d.year for d in here})
+    return location + f" \N{MULTIPLICATION SIGN}{most}" * (most > 1) + f" yr {','.join(map(str, years))}" * any(years)
+
+
 def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     at, height, square = _positions(feeder)
     figure = Figure((WIDE, (height + _LEGEND) / 72))
@@ -114,9 +122,9 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     groups: dict[str, tuple[list[int], tuple[str, str, float]]] = {
         "substation": (np.flatnonzero(feeder.source).tolist(), ("s", INK, 9))
     }
-    for kind in dict.fromkeys(device.kind for device in plan if device.kind != "tie"):
-        buses = [feeder.bus_index[device.location] for device in plan if device.kind == kind]
-        groups[f"new {kind}"] = buses, _MARKS[kind]
+    for kind, mark in _MARKS.items():
+        if buses := [feeder.bus_index[device.location] for device in plan if device.kind == kind]:
+            groups[f"new {kind}"] = buses, mark
     for name, (buses, (marker, colour, size)) in groups.items():
         axes.plot(*at[buses].T, marker, color=colour, markersize=size, mec="white", mew=0.6, label=name.capitalize())
         radius[buses] = np.maximum(radius[buses], size / 2)
@@ -128,12 +136,12 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
     wires = np.vstack(dots), np.vstack([*solid, np.zeros((0, 2))])  # a label crosses a faint tie only if it must
     labels = _Labels(axes, height, np.hstack([at - radius[:, None], at + radius[:, None]]), wires)
     for bus, colour in notable.items():
-        labels.put(feeder.bus_ids[bus], at[[bus]], 8.5, radius[bus] + 0.5, colour)
+        labels.put(_label(feeder.bus_ids[bus], plan, _MARKS), at[[bus]], 8.5, radius[bus] + 0.5, colour)
     for k in np.flatnonzero(built):
         spots = paths[k][[10, 8, 12, 6, 14, 4, 16]]
         others = np.vstack([(np.inf, np.inf), *(dots[other] for other in np.flatnonzero(built) if other != k)])
         room = np.linalg.norm(spots[:, None] - others, axis=2).min(axis=1).clip(0, 40)  # so as to name just one tie
-        labels.put(feeder.line_ids[k], spots[np.argsort(-room, kind="stable")], 8.5, 3, BLUE)
+        labels.put(_label(feeder.line_ids[k], plan, ["tie"]), spots[np.argsort(-room, kind="stable")], 8.5, 3, BLUE)
     for bus in range(len(at)) if len(at) <= _MOST_LABELS else ():
         if bus not in notable:
             labels.put(feeder.bus_ids[bus], at[[bus]], 6 if crowded else 7.5, radius[bus] + 0.2)

@@ -14,6 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from dgda.candidates import write_plan
 from dgda.errors import SolveError, describe, refuse
 from dgda.files import check_writable, locked, new_run_folder, staged
 from dgda.operate.record import DayRecord
@@ -21,11 +22,11 @@ from dgda.output.stored import CHECKPOINT, FORMAT_VERSION, LOG, PROFILES, REPORT
 from dgda.output.summary import summary, what_to_build
 from dgda.problem import Problem, write_inputs
 from dgda.result import Outcome, Result
-from dgda.tables import write_table
 
 log = logging.getLogger(__name__)
 
 _DETAILS = ("hour_results.csv", "bus_results.csv", "line_results.csv")
+_NEAREST = "nearest_plan.csv"
 _PACKAGES = ("dgda", "pyomo", "mpi-sppy", "highspy", "mpi4py", "numpy")
 
 
@@ -88,9 +89,9 @@ class RunFolder:
     ) -> None:
         """Every file is complete on disk before any takes its place, and result.json comes last."""
         self._append(summary(result))
-        if result.best is None and (self.path / RESULT).exists():
+        if result.best is None and result.status != "infeasible" and (self.path / RESULT).exists():
             return  # an earlier result is worth more than none
-        stale = [*_DETAILS, *REPORT_FILES, *[CHECKPOINT] * (result.method == "evaluate")]
+        stale = ["plan.csv", _NEAREST, *_DETAILS, *REPORT_FILES, *[CHECKPOINT] * (result.method == "evaluate")]
         try:
             with staged(self.path, stale, last=RESULT) as staging:
                 _write_files(staging, problem, result, days, profiles)
@@ -121,14 +122,9 @@ def _write_files(
         json.dumps({"format_version": FORMAT_VERSION, **(profiles or {})}, allow_nan=False), encoding="utf-8"
     )
     if result.plan is not None:
-        rows = {(row.kind, row.location): row for row in problem.candidates.rows}
-        built = [(device, rows[device.kind, device.location]) for device in result.plan]
-        kva = problem.feeder.base_kva
-        write_table(
-            folder / "plan.csv",
-            ["kind", "location", "year", "size_kva", "cost"],
-            [(d.kind, d.location, d.year, round(row.size_pu * kva, 6) or None, row.cost) for d, row in built],
-        )
+        write_plan(folder / "plan.csv", result.plan, problem.candidates, problem.feeder.base_kva)
+    elif result.nearest:
+        write_plan(folder / _NEAREST, result.nearest.plan, problem.candidates, problem.feeder.base_kva)
     if days is not None:
         from dgda.output.details import write_details  # pandas is slow to import
 
@@ -141,7 +137,9 @@ def _write_files(
 def _outcome_json(outcome: Outcome | None) -> dict[str, object]:
     if outcome is None:
         return dict.fromkeys(Outcome.__dataclass_fields__)
-    return asdict(outcome) | {"cost_per_day": asdict(outcome.cost_per_day) | {"total": outcome.cost_per_day.total}}
+    plan = [{key: value for key, value in asdict(device).items() if value != ""} for device in outcome.plan]
+    costs = asdict(outcome.cost_per_day) | {"total": outcome.cost_per_day.total}
+    return asdict(outcome) | {"plan": plan, "cost_per_day": costs}
 
 
 def _as_json(problem: Problem, result: Result) -> dict[str, object]:
@@ -149,12 +147,15 @@ def _as_json(problem: Problem, result: Result) -> dict[str, object]:
         "format_version": FORMAT_VERSION,
         **{key: getattr(result, key) for key in ("status", "method", "ranks", "scenarios", "seconds")},
         **_outcome_json(result.best),
+        "objective": result.objective,
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         **{
             key: (part := getattr(result, key)) and asdict(part)
-            for key in ("validation", "ac_check", "explanation", "model")
+            for key in ("risk", "validation", "ac_check", "explanation", "model")
         },
+        "caps": [asdict(cap) for cap in result.caps],
+        "nearest": result.nearest and _outcome_json(result.nearest),
         "warnings": result.warnings,
         "input_warnings": result.input_warnings,
         "nothing_built": result.nothing_built and _outcome_json(result.nothing_built),

@@ -10,7 +10,7 @@ from pathlib import Path
 from dgda.output.charts import draw_figures
 from dgda.output.html import inlined, page
 from dgda.output.stored import PAGE, StoredRun
-from dgda.output.summary import ENDINGS, ROWS, counted, named
+from dgda.output.summary import ENDINGS, ROWS, counted, named, on_caps, on_risk
 from dgda.result import Device
 from dgda.study.settings import Study
 
@@ -26,6 +26,8 @@ def write_report(run: StoredRun, folder: Path) -> None:
         decision=_decision(result.plan),
         ending=ENDINGS[result.status],
         rows=ROWS,
+        on_risk=" ".join(on_risk(result)),
+        on_caps=" ".join(on_caps(result)),
         faults=[dict(zip(faults, row, strict=True)) for row in zip(*faults.values(), strict=True)],
         figures=inlined(figures, folder / "figures", run.study.report.figures),
         keys=list(_keys(run.study)),
@@ -50,4 +52,6 @@ def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
         for key, value in values.items():
             if (name := f"{section}.{key}") not in ("network.source", "uncertainty.set"):
                 text = json.dumps(value, ensure_ascii=False).replace(".0,", ",").replace(".0]", "]")
+                if key == "days" and value:
+                    text = ", ".join(f"{day['name']} (weight {day['weight']:g})" for day in value)
                 yield name, text.removesuffix(".0"), value != usual[section][key]

@@ -15,11 +15,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, GREY, INK = (
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY, INK = (
     "#0072b2",
     "#e69f00",
     "#009e73",
     "#d55e00",
+    "#b0578c",
     "#9aa0a6",
     "#30343a",
 )

@@ -14,8 +14,9 @@ ENDINGS = {
     "iteration_limit": "The iteration limit was reached.",
     "interrupted": "The run was interrupted.",
     "evaluated": "The plan was costed as given.",
-    "infeasible": "No plan meets the study's limits.",
+    "infeasible": "No plan was found that keeps the study's caps.",
 }
+_PLURALS = {"battery": "batteries"}
 ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
     ("Investment, $/day", ",.2f", lambda o: o.cost_per_day.investment),
     ("Operation, $/day", ",.2f", lambda o: o.cost_per_day.operation),
@@ -39,23 +40,56 @@ def progress_line(step: Step) -> str:
 
 
 def counted(count: int, kind: str) -> str:
-    return f"{count} {kind}{'s' * (count != 1)}"
+    return f"{count} {kind if count == 1 else _PLURALS.get(kind, kind + 's')}"
+
+
+def placed(device: Device) -> str:
+    """Its location, and whatever else tells it apart."""
+    marks = [device.type] * bool(device.type) + [f"year {device.year}"] * bool(device.year)
+    return device.location + f" ({', '.join(marks)})" * bool(marks)
 
 
 def named(devices: Iterable[Device]) -> str:
-    return ", ".join(f"{device.kind} {device.location}" for device in devices)
+    return ", ".join(f"{device.kind} {placed(device)}" for device in devices)
 
 
 def what_to_build(outcome: Outcome) -> list[str]:
     lines = []
     for kind, devices in groupby(outcome.plan, lambda device: device.kind):
-        places = [device.location for device in devices]
+        places = [placed(device) for device in devices]
         lines.append(f"  {counted(len(places), kind)}: {', '.join(places)}")
     return ["Build", *lines] if lines else ["Build nothing"]
 
 
 def dollars(value: float, digits: int = 2) -> str:
     return f"{'-' * (round(value, digits) < 0)}${abs(value):,.{digits}f}"
+
+
+def on_risk(result: Result) -> Iterator[str]:
+    if risk := result.risk:
+        yield (
+            f"The dearest {100 - 100 * risk.cvar_level:.4g}% of days cost {dollars(risk.value_at_risk)} or more, "
+            f"and {dollars(risk.cvar)} on average (CVaR)."
+        )
+        if risk.chance_of_loss is not None and result.plan:
+            yield f"On {risk.chance_of_loss:.1%} of days the plan costs more than building nothing."
+        if risk.cvar_weight and result.objective is not None:
+            yield f"With a weight of {risk.cvar_weight:g} on CVaR, the objective is {dollars(result.objective)} a day."
+
+
+def on_caps(result: Result) -> Iterator[str]:
+    for cap in result.caps:
+        if cap.reached <= cap.limit * (1 + 1e-6) + 1e-9:
+            yield f"{cap.key} = {cap.limit:g} is kept, at {cap.reached:.4g}."
+        elif result.best:
+            yield f"{cap.key} = {cap.limit:g} is not kept: this plan has {cap.reached:.4g}."
+        else:
+            yield f"{cap.key} = {cap.limit:g} is not kept: the least found within the budgets is {cap.reached:.4g}."
+    if result.nearest and any(cap.out_of_reach for cap in result.caps):
+        floors = [f" None goes below {cap.none_below:.4g}." for cap in result.caps if cap.none_below is not None]
+        yield f"It is proven that no plan does.{''.join(floors)} Raise the cap or the budgets."
+    elif result.nearest:
+        yield "That no plan does is not proven. Raise the cap or the budgets, or give the run more time."
 
 
 def _checks(result: Result) -> Iterator[str]:
@@ -85,6 +119,12 @@ def _checks(result: Result) -> Iterator[str]:
 
 def summary(result: Result) -> str:
     best, nothing = result.best, result.nothing_built
+    if best is None and result.nearest:
+        _, *devices = what_to_build(result.nearest)
+        nearest = f"The nearest plan, in nearest_plan.csv, builds{'' if devices else ' nothing'}"
+        return "\n".join(
+            [ENDINGS[result.status], *on_caps(result), nearest, *devices, f"Results are in {result.folder}"]
+        )
     if best is None:
         return f"No plan was costed in time. {ENDINGS[result.status]}"
     lines = [*what_to_build(best), "", f"{'':<26}{'This plan':>14}{'Nothing built':>15}"]
@@ -98,10 +138,11 @@ def summary(result: Result) -> str:
         lines.append(
             f"The plan {'saves' if saving >= 0 else 'loses'} ${abs(saving):,.2f} a day against building nothing."
         )
+    lines += [*on_risk(result), *on_caps(result)]
     if result.lower_bound is not None:
-        lines.append(
-            f"No plan costs less than {dollars(result.lower_bound)} a day: a gap of {shown(result.gap, '.2%')}."
-        )
+        measured = "has an objective of" if result.risk and result.risk.cvar_weight else "costs"
+        plan, gap = "plan" + " within the caps" * bool(result.caps), shown(result.gap, ".2%")
+        lines.append(f"No {plan} {measured} less than {dollars(result.lower_bound)} a day: a gap of {gap}.")
     elif result.method != "evaluate":
         lines.append("No lower bound was proven.")
     return "\n".join(
@@ -118,12 +159,13 @@ def summary(result: Result) -> str:
 
 def sweep_summary(sweep: Sweep) -> str:
     width = max(len(str(each)) for each in (sweep.key, *sweep.values))
-    lines = [f"{sweep.key:<{width}}{'Total, $/day':>14}{'Gap':>8}{'EENS, MWh/day':>15}  Devices  Status"]
+    lines = [f"{sweep.key:<{width}}{'Total, $/day':>14}{'CVaR':>12}{'Gap':>8}{'EENS, MWh/day':>15}  Devices  Status"]
     for value, result in zip(sweep.values, sweep.results, strict=False):
         best = result.best
         total, eens, count = (best.cost_per_day.total, best.eens_mwh_per_day, len(best.plan)) if best else [None] * 3
         figures = (
-            f"{shown(total, ',.2f'):>14}{shown(result.gap, '.2%'):>8}{shown(eens, '.3f'):>15}{shown(count, 'd'):>9}"
+            f"{shown(total, ',.2f'):>14}{shown(best.cvar if best else None, ',.2f'):>12}"
+            f"{shown(result.gap, '.2%'):>8}{shown(eens, '.3f'):>15}{shown(count, 'd'):>9}"
         )
         lines.append(f"{value!s:<{width}}{figures}  {result.status}")
     if len(sweep.results) < len(sweep.values) or sweep.results[-1].status == "interrupted":

@@ -47,6 +47,8 @@ def row_of(result: Result) -> dict[str, Any]:
         "plan": best and (named(best.plan) or "nothing"),
         "seconds": round(result.seconds, 1),
         "folder": result.folder.name,
+        "objective": result.objective,
+        **{name: result.risk and getattr(result.risk, name) for name in ("value_at_risk", "cvar", "chance_of_loss")},
     }
 
 
@@ -92,16 +94,45 @@ def curves(
     return figure, axes
 
 
+def _frontier(values: Sequence[object], rows: Sequence[dict[str, Any]]) -> Figure:
+    """A line joins the plans that no other beats in both cost and risk."""
+    figure, axes = chart(WIDE, "CVaR, $ a day", "Expected cost, $ a day")
+    points: dict[tuple[float, float], list[str]] = {}
+    for value, row in zip(values, rows, strict=True):
+        if row["cvar"] is not None:
+            points.setdefault((round(row["cvar"], 2), round(row["total"], 2)), []).append(shortened(label_of(value), 8))
+    best = sorted(p for p in points if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in points))
+    axes.plot(*zip(*points, strict=True), "o", color=GREY, markersize=5)
+    axes.plot(*zip(*best, strict=True), "o-", color=BLUE, markersize=5)
+    axes.margins(0.15)
+    axes.autoscale_view()
+    near: dict[tuple[float, float], list[str]] = {}  # points too close for a label each share one
+    for point in sorted(points):
+        gaps = ((other, np.abs(np.diff(axes.transData.transform([point, other]), axis=0))[0]) for other in near)
+        near.setdefault(next((p for p, gap in gaps if (gap < (110, 20)).all()), point), []).extend(points[point])
+    for point, labels in near.items():
+        axes.annotate(shortened(", ".join(labels), 18), point, (5, 5), textcoords="offset points", parse_math=False)
+    axes.xaxis.set(major_locator=MaxNLocator(7), major_formatter=AMOUNT)
+    axes.yaxis.set_major_formatter(AMOUNT)
+    return figure
+
+
 def _figures(key: str, values: Sequence[object], rows: Sequence[dict[str, Any]]) -> dict[str, Figure]:
     def lines(**looks: tuple[str, str]) -> dict[str, tuple[Sequence[Any], str]]:
         return {label: ([row[column] for row in rows], colour) for column, (label, colour) in looks.items()}
 
+    measured = "Total" if all(row["objective"] == row["total"] for row in rows) else "Objective"
     terms = {term: (term.capitalize(), colour) for term, colour in zip(_TERMS, (GREEN, GREY, ORANGE, RED), strict=True)}
     with styled():
         return {
+            **(
+                {"frontier": _frontier(values, rows)}
+                if key.startswith("risk.") and any(r["cvar"] for r in rows)
+                else {}
+            ),
             "terms": curves(WIDE, key, "$ a day", values, lines(total=("Total", BLUE), **terms))[0],
             "total": curves(
-                NARROW, key, "$ a day", values, lines(lower_bound=("Bound", ORANGE), total=("Total", BLUE))
+                NARROW, key, "$ a day", values, lines(lower_bound=("Bound", ORANGE), objective=(measured, BLUE))
             )[0],
             "eens": curves(NARROW, key, "EENS, MWh a day", values, lines(eens_mwh_per_day=("EENS", BLUE)))[0],
         }

@@ -48,7 +48,7 @@ def planned_network(problem: Problem, plan: Plan, hour: Hour, sources: Any) -> A
         if row.holds_island and unheld[row.place]:
             unheld[row.place] = False
             pp.create_gen(net, row.place, power.real, v[row.place], slack=True, **keys)
-        else:  # a bank too, since its output is set and does not follow the voltage
+        else:  # a bank or a battery too, since its output is set and does not follow the voltage
             pp.create_sgen(net, row.place, power.real, power.imag, **keys)
     for k in np.flatnonzero(problem.lines_with(plan)).tolist():
         line, ends = feeder.network.lines[k], feeder.graph.ends[k].tolist()

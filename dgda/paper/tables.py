@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 
-from dgda.candidates import KINDS, Candidates
+from dgda.candidates import KINDS, Candidates, choose
 from dgda.output.stored import StoredRun
 from dgda.paper import printed
 from dgda.paper.studies import FORMULATIONS, RATES
@@ -97,7 +97,7 @@ def _figures(run: StoredRun, outcome: Outcome | None) -> Mapping[str, float]:
         return {}
     candidates = Candidates(run.study, run.feeder)
     by_kind = {
-        kind: candidates.investment_per_day(candidates.choose((d for d in outcome.plan if d.kind == kind), "plan"))
+        kind: candidates.investment_per_day(choose(candidates, (d for d in outcome.plan if d.kind == kind), "plan"))
         for kind in KINDS
     }
     return asdict(outcome) | asdict(outcome.cost_per_day) | by_kind | {"total": outcome.cost_per_day.total}

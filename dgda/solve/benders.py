@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from dgda.candidates import Plan
 from dgda.result import Status
 from dgda.solve.relaxation import Relaxation
 from dgda.solve.run import Run
@@ -11,6 +14,7 @@ from dgda.solve.tightening import Tightening
 _SEARCH_AFTER = 4  # iterations at most, or sooner if the relaxation has settled
 _SETTLED = 2e-3
 _FAIR_LIFT = 0.25  # the share of the way to the target by which a plain cut must lift a plan to be enough
+_MOST_MARGINS = 10
 _PATIENCE = 8  # iterations
 _WORTHWHILE = 0.15  # the share of the way to the target that they must cover, unless a time limit is set
 _EXACT_BELOW = 1e-3  # the widest gap at which the finest cuts could still matter
@@ -42,6 +46,31 @@ def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
     search.descend()
 
 
+def _try_margins(run: Run, relaxation: Relaxation, search: Search) -> None:
+    """Cuts underrate shedding, so ask for plans that keep the caps by as much as the last one was underrated."""
+    prices, cuts, seen = np.array([cap.price for cap in run.problem.ceilings]), relaxation.cuts, set()
+    margins, plan = np.zeros(len(cuts.layers)), run.progress.best or ()
+    for _ in range(_MOST_MARGINS):
+        relaxation.cut_at(plan)
+        run.cost(plan)
+        charged = cuts.charged_at(run.problem.candidates.vector(plan))
+        over = prices * run.costed[plan] - run.problem.measure.allowances[1:]
+        underrated = np.maximum(over - (charged[1:] - charged[0]), 0)
+        if plan in seen and (over <= 0).all():
+            break
+        margins[1:] = np.maximum(underrated, 1.5 * margins[1:] * (plan in seen)) + np.maximum(over, 0) / 2
+        seen.add(plan)
+        if run.closed and run.best and run.best.meets:
+            return
+        plan = relaxation.integer_master(margins=margins)
+        if plan in seen and run.closed:
+            break
+        search.consider(plan)
+        run.step("caps")
+    if search.estimates:
+        search.descend()
+
+
 def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
     """Cuts let each scenario switch for itself, so under a shared schedule no more of them can close the gap."""
     for _ in range(_PATIENCE):
@@ -58,11 +87,23 @@ def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
     return run.ending
 
 
+def _doubtful_layer(run: Run, plan: Plan) -> int:
+    """That of a cap which the plan passes, whatever its cuts say, or else that of the true cost."""
+    if not run.problem.ceilings:
+        return 0
+    run.cost(plan)
+    over = [cap.price * (mean - cap.limit) for cap, mean in zip(run.problem.ceilings, run.costed[plan], strict=True)]
+    return int(np.argmax([0, *over]))
+
+
 def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
     """Lift whichever plan the master favours: by a plain cut if that does enough, or else by integer switching."""
     if run.problem.study.switching.shared:
         return _try_a_few_more(run, relaxation, search)
-    tightening, grade = Tightening(run, relaxation), 0
+    trees, grade = [Tightening(run, relaxation, layer) for layer in range(len(relaxation.cuts.layers))], 0
+    tightening = trees[0]
+    if run.problem.ceilings:
+        _try_margins(run, relaxation, search)
     if not run.closed:
         relaxation.refine_where_short()
         if relaxation.cost_of(run.progress.best or ()) < run.target:  # no plain cut could reach the target
@@ -81,6 +122,7 @@ def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
         relaxation.cut_at(plan)
         if search.consider(plan):
             search.descend()
+        tightening = trees[_doubtful_layer(run, plan)]
         shortfalls.append(run.target - run.bound)
         slow = len(shortfalls) > _PATIENCE and shortfalls[-1] > (1 - _WORTHWHILE) * shortfalls[-1 - _PATIENCE]
         if slow and tightening.solves and run.settings.time_limit_s is None:

@@ -39,10 +39,7 @@ class Brancher:
         structure = conditions.structure
         problem, feeder = structure.problem, structure.problem.feeder
         self._model, self._chains, self._built = model, structure.chains.chains, built
-        self._usable = conditions.may_close.copy()
-        self._usable[
-            [row.place for row, x in zip(problem.candidates.rows, built, strict=True) if row.is_line and x < 0.5]
-        ] = False
+        self._usable = conditions.may_close & problem.lines_with(np.flatnonzero(conditions.available & (built >= 0.5)))
         self._conditions = conditions
         self.root = States(conditions.must_close)
 
@@ -53,9 +50,8 @@ class Brancher:
         q = np.maximum(-loads_pu.imag.min(axis=0), 0) + np.maximum(made.imag, 0) + shunts
         self._injected = hanging @ p, hanging @ q
         rows = problem.candidates.rows
-        size = np.array([row.size_pu for row in rows]) * conditions.available
         self._hosts = hanging[:, [0 if row.is_line else row.place for row in rows]].toarray() > 0
-        self._sizes = size * [row.kind != "capacitor" for row in rows], size
+        self._sizes = structure.most_p_pu * conditions.available, structure.most_q_pu * conditions.available
 
         # Closing a line to a dark part and shedding it all changes nothing, so some best state leaves no
         # part dark that could be joined. That takes operations, so one rule or the other is used.

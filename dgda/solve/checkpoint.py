@@ -41,10 +41,10 @@ def default_keys() -> dict[str, Any]:
 def identity(problem: Problem) -> dict[str, Any]:
     """What must not change for saved progress to hold. Files count by content, so they may move."""
     network, scenarios = problem.feeder.network, hashlib.sha256()
-    for scenario in problem.scenarios:
+    for scenario in problem.drawn:
         scenarios.update(repr((round(scenario.probability, 12), scenario.outages)).encode())
-        for factors in (scenario.p_factor, scenario.q_factor, scenario.price_factor):
-            scenarios.update(factors.astype("<f8").tobytes())
+        for factors in (scenario.p_factor, scenario.q_factor, scenario.price_factor, scenario.weather):
+            scenarios.update(b"" if factors is None else factors.astype("<f8").tobytes())
     # Empty cells are left out, so that a new optional column changes no old network's digest.
     rows = [{k: v for k, v in vars(row).items() if v is not None} for row in (*network.buses, *network.lines)]
     return _keys(problem.study) | {
@@ -68,7 +68,9 @@ def save(path: Path, progress: Progress, study: dict[str, Any]) -> None:
             for key in ("best", "pending", "fractional_done", "level", "iterations", "milestones")
         },
     }
-    arrays: dict[str, Any] = {name: getattr(progress.cuts, name) for name in _CUTS}
+    arrays: dict[str, Any] = {name: getattr(progress.cuts, name) for name in (*_CUTS, "tails")}
+    for k, layer in enumerate(progress.cuts.capped):
+        arrays |= {f"cap_{k}_intercepts": layer.intercepts, f"cap_{k}_slopes": layer.slopes}
     arrays |= {name: getattr(progress.consensus, name) for name in _CONSENSUS if progress.consensus}
     arrays |= {f"hints_{s}": np.array(states) for s, states in progress.hints.items()}
     with replacing(path) as partial, partial.open("wb") as file:
@@ -120,6 +122,9 @@ def _progress(header: dict[str, Any], arrays: dict[str, Any], problem: Problem) 
     cuts = Cuts(problem)
     for name in _CUTS:
         setattr(cuts, name, arrays[name])
+    cuts.tails = arrays.get("tails", cuts.tails)
+    for k, layer in enumerate(cuts.capped):
+        layer.intercepts, layer.slopes = arrays[f"cap_{k}_intercepts"], arrays[f"cap_{k}_slopes"]
     best, pending = (None if header[key] is None else tuple(header[key]) for key in ("best", "pending"))
     return Progress(
         cuts,

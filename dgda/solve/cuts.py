@@ -1,72 +1,49 @@
-"""Cuts on the expected running cost, by group of scenarios, and the master problem that they form."""
+"""Cuts on the running cost, by group of scenarios, and what they say of any plan."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression
 from scipy.sparse import csr_array
 
 from dgda.arrays import Bools, Floats
-from dgda.model.devices import constraint_budgets
+from dgda.measure import tail_of
 from dgda.problem import Problem
-from dgda.solve.worker import Cut
+from dgda.solve.cut import Cut
 
 _MOST_GROUPS = 40  # more make the master slow and save few passes
 _FRESH_PASSES = 12
 _KEPT_VISITS = 40
 
 
-class Cuts:
-    """`intercepts[pass, group]` and `slopes[pass, group, candidate]`, weighted by probability."""
+class Layer:
+    """Cuts on one cost: `intercepts[pass, group]` and `slopes[pass, group, candidate]`, weighted by probability."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         count = len(problem.scenarios)
         groups = min(count, _MOST_GROUPS)
         # Scenarios with the same outages have like slopes, so little is lost by adding them up.
-        order = sorted(range(count), key=lambda s: problem.scenarios[s].outages)
+        order = sorted(range(count), key=lambda s: (problem.scenarios[s].built_by, problem.scenarios[s].outages))
         self.group = np.empty(count, dtype=int)
         self.group[order] = np.arange(count) * groups // count
         self.intercepts = np.zeros((0, groups))
         self.slopes = np.zeros((0, groups, len(problem.candidates)))
-        # Hedging starts from each scenario's own cuts: by pass and scenario, the intercept and then the slopes.
-        self.by_scenario = np.zeros((0, count, 1 + len(problem.candidates)))
-        self._keeps_each = problem.study.solve.method != "benders"
         self._visited: list[Floats] = []
 
-    def copy(self) -> Cuts:
-        twin = copy.copy(self)  # arrays are replaced, never changed, so the two can share them
-        twin._keeps_each = False
-        return twin
-
-    def add(self, cuts: Sequence[Cut], built: Floats, replacing: int | None = None) -> float:
-        """Add one cut a scenario, as a new pass or in place of one; returns their daily cost at `built`."""
-        at = len(self.intercepts) if replacing is None else replacing
-
-        def put(passes: Floats, new: Floats) -> Floats:
-            return np.concatenate([passes[:at], new[None], passes[at + 1 :]])
-
-        each = np.column_stack([[cut.intercept for cut in cuts], [cut.slopes for cut in cuts]])
+    def add(self, cuts: Sequence[Cut], built: Floats, replacing: int | None = None) -> Floats:
+        """Add one cut a scenario, as a new pass or in place of one; returns their values at `built`."""
+        at, each = len(self.intercepts) if replacing is None else replacing, _table(cuts)
         summed = csr_array((self.problem.probabilities, (self.group, np.arange(len(cuts))))) @ each
-        intercepts, slopes = summed[:, 0], summed[:, 1:]
-        self.intercepts, self.slopes = put(self.intercepts, intercepts), put(self.slopes, slopes)
+        self.intercepts, self.slopes = _put(self.intercepts, at, summed[:, 0]), _put(self.slopes, at, summed[:, 1:])
         self.visit(built)
-        if self._keeps_each:
-            self.by_scenario = put(self.by_scenario, each)
-        return float(intercepts.sum() + (slopes.sum(axis=0) + self.problem.candidates.cost_per_day) @ built)
+        return each[:, 0] + each[:, 1:] @ built
 
-    def cost_at(self, built: Floats) -> float:
-        """The least daily cost that the cuts allow for a first stage."""
-        if not len(self.intercepts):
-            return -np.inf
+    def by_group(self, built: Floats) -> Floats:
         used = np.flatnonzero(built)
-        running = (self.intercepts + self.slopes[:, :, used] @ built[used]).max(axis=0).sum()
-        return float(running + self.problem.candidates.cost_per_day @ built)
+        return (self.intercepts + self.slopes[:, :, used] @ built[used]).max(axis=0, initial=-np.inf)
 
     def visit(self, built: Floats) -> None:
         self._visited = [*self._visited[-_KEPT_VISITS:], built]
@@ -83,47 +60,70 @@ class Cuts:
             rows |= self.highest_at(built)
         return rows
 
-    def fractional_master(self) -> pyo.ConcreteModel:
-        m = self._master(np.ones(self.intercepts.shape, dtype=bool), self.slopes)
-        m.build.domain = pyo.UnitInterval
-        return m
 
-    def integer_master(self, rows: Bools) -> pyo.ConcreteModel:
-        """Without the candidates that cost more than even their steepest cuts say they could save."""
-        most_saved = -np.where(rows[:, :, None], self.slopes, np.inf).min(axis=0).sum(axis=0)
-        worthy = most_saved > self.problem.candidates.cost_per_day
-        m = self._master(rows, self.slopes * worthy)
-        for c in np.flatnonzero(~worthy).tolist():
-            m.build[c].setub(0)
-        return m
+class Cuts(Layer):
+    """Those on the true cost, and a layer for each cap: on the cost with that cap's price on shedding."""
 
-    def _master(self, rows: Bools, slopes: Floats) -> pyo.ConcreteModel:
-        m = first_stage_model(self.problem, self.intercepts.shape[1])
-        for at, group in np.argwhere(rows).tolist():
-            add_cut(m, group, Cut(self.intercepts[at, group], slopes[at, group]))
-        return m
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        width = 1 + len(problem.candidates)  # the intercept and then the slopes
+        self.capped = [Layer(problem) for _ in problem.ceilings]
+        self.probability: Floats = np.bincount(self.group, problem.probabilities).astype(float)
+        # Hedging starts from each scenario's own cuts.
+        self.by_scenario = np.zeros((0, len(problem.scenarios), width))
+        self._keeps_each = problem.study.solve.method != "benders"
+        # Groups blur the dearest days, so each pass also gives one cut on CVaR itself.
+        self.tails = np.zeros((0, width))
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [self, *self.capped]
+
+    def copy(self) -> Cuts:
+        twin = copy.copy(self)  # arrays are replaced, never changed, so the two can share them
+        twin._keeps_each, twin.capped = False, [copy.copy(layer) for layer in self.capped]
+        return twin
+
+    def add(self, cuts: Sequence[Cut], built: Floats, replacing: int | None = None) -> Floats:
+        at, measure = len(self.intercepts) if replacing is None else replacing, self.problem.measure
+        values = super().add(cuts, built, replacing)
+        if self._keeps_each:
+            self.by_scenario = _put(self.by_scenario, at, _table(cuts))
+        if measure.weight and len(self.probability) < len(cuts):
+            self.tails = _put(self.tails, at, measure.tail(values)[1] @ _table(cuts))
+        return values
+
+    def add_to_all(self, by_layer: Sequence[Sequence[Cut]], built: Floats) -> float:
+        """Returns what these cuts alone say of `built`."""
+        running, *charged = (layer.add(cuts, built) for layer, cuts in zip(self.layers, by_layer, strict=True))
+        measure = self.problem.measure
+        tail = float(measure.tail(running)[1] @ running) if measure.weight else 0.0
+        return self._objective(built, [measure.mean(values) for values in (running, *charged)], tail)
+
+    def cost_at(self, built: Floats) -> float:
+        """The least objective that the cuts allow for a first stage."""
+        if not len(self.intercepts):
+            return -np.inf
+        (running, *charged), tail = (layer.by_group(built) for layer in self.layers), 0.0
+        if self.problem.measure.weight:
+            costs = running / np.maximum(self.probability, 1e-300)
+            tail = float(tail_of(costs, self.probability, self.problem.measure.level)[1] @ costs)
+            tail = (self.tails[:, 0] + self.tails[:, 1:] @ built).max(initial=tail)
+        return self._objective(built, [float(values.sum()) for values in (running, *charged)], tail)
+
+    def charged_at(self, built: Floats) -> Floats:
+        """By layer, the mean running cost with the charge for passing its cap, which is negative below it."""
+        return np.array([layer.by_group(built).sum() for layer in self.layers]) - self.problem.measure.allowances
+
+    def _objective(self, built: Floats, means: Sequence[float], tail: float) -> float:
+        measure = self.problem.measure
+        mean = float((means - measure.allowances).max())
+        return float(measure.mixed(mean, tail) + self.problem.candidates.cost_per_day @ built)
 
 
-def first_stage_model(problem: Problem, groups: int) -> pyo.ConcreteModel:
-    """Investments and budgets, with a stand-in for each group's running cost that cuts will hold up."""
-    m = pyo.ConcreteModel()
-    m.build = pyo.Var(range(len(problem.candidates)), within=pyo.Binary, initialize=0)
-    m.running_cost = pyo.Var(range(groups))
-    constraint_budgets(m, problem)
-    m.cuts = pyo.ConstraintList()
-    m.investment_cost = pyo.Expression(expr=_dot(problem.candidates.cost_per_day, m.build))
-    m.daily_cost = pyo.Objective(expr=m.investment_cost + sum(m.running_cost.values()))
-    return m
+def _table(cuts: Sequence[Cut]) -> Floats:
+    return np.column_stack([[cut.intercept for cut in cuts], [cut.slopes for cut in cuts]])
 
 
-def add_cut(m: pyo.ConcreteModel, group: int, cut: Cut) -> None:
-    m.cuts.add(m.running_cost[group] + _dot(-cut.slopes, m.build) >= float(cut.intercept))
-
-
-def _dot(factors: Floats, build: pyo.Var) -> Any:
-    used = np.flatnonzero(np.abs(factors) > 1e-9).tolist()  # HiGHS drops smaller entries itself
-    return LinearExpression(constant=0, linear_coefs=factors[used].tolist(), linear_vars=[build[c] for c in used])
-
-
-def built_in(m: pyo.ConcreteModel) -> Floats:
-    return np.array([variable.value or 0.0 for variable in m.build.values()], dtype=float).clip(0, 1)
+def _put(passes: Floats, at: int, new: Floats) -> Floats:
+    return np.concatenate([passes[:at], new[None], passes[at + 1 :]])

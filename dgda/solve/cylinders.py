@@ -111,7 +111,7 @@ class Orders:
 class Replies:
     hub: dict[int, Verdict] = field(default_factory=dict)
     bound: dict[int, Verdict] = field(default_factory=dict)
-    estimates: dict[tuple[Plan, int], float] = field(default_factory=dict)
+    estimates: dict[tuple[Plan, int], Floats] = field(default_factory=dict)
 
 
 def _seat(worker: Worker, groups: int, spokes: bool) -> Seat:

@@ -28,10 +28,11 @@ def with_slivers(built: Floats, is_line: Bools) -> Floats:
 
 @dataclass(frozen=True)
 class Dual:
-    """Each cell's hourly cost is at least its `bounds` + `slopes` · (build - the first stage that was solved)."""
+    """Each cell's hourly cost is at least its `bounds` + its slopes · (build - the first stage that was solved)."""
 
     bounds: Floats
-    slopes: Floats
+    slopes: Floats  # with no sun and no wind
+    gains: Floats  # by renewable candidate, what its slope adds when all of its size is available
     size: float  # of the load that was solved
     solution: Solution
 
@@ -41,6 +42,16 @@ class Pricer:
         self.program, self.conditions, self.cells, self.built = program, conditions, cells, built
         self._widest = conditions.widest(cells.load_pu, cells.level)
         self._most_demand = np.maximum(cells.load_pu.real.max(axis=0), 1e-9)
+        candidates = conditions.structure.problem.candidates
+        self.renewables, rows = candidates.renewables, [candidates.rows[c] for c in candidates.renewables]
+        self._weather = np.array([row.weather for row in rows], dtype=int)
+        self.shares = cells.availability[:, self._weather]  # by cell and renewable
+        self._sizes = np.array([row.size_pu for row in rows]) * conditions.available[self.renewables]
+        self._outputs = program.model.columns["device_p_pu"][np.searchsorted(candidates.devices, self.renewables)]
+
+    def bounds_at(self, dual: Dual, built: Floats) -> Floats:
+        change = built - self.built
+        return dual.bounds + dual.slopes @ change + self.shares @ (dual.gains * change[self.renewables])
 
     def solve(
         self,
@@ -53,13 +64,17 @@ class Pricer:
         """At the mean load of the `chosen` cells."""
         cells, shares = self.cells, self.cells.weight * chosen / self.cells.weight[chosen].sum()
         load, level = shares @ cells.load_pu, float(shares @ cells.level)
-        data = self.conditions.data([Period((0,), cells.price_per_mwh, load, level)]) | self._widest
+        sky = shares @ cells.availability
+        data = self.conditions.data([Period((0,), cells.price_per_mwh, load, level, sky)]) | self._widest | cells.data
         data |= {"build": self.built, "demand_share": self._demand_share(load), **(more or {})}
         solution = self.program.solve(data, precision, start, narrowing=narrowing)
         if solution is None:
             return None
+        gains, slopes = np.minimum(solution.column_duals[self._outputs], 0) * self._sizes, solution.slopes.copy()
+        slopes[self.renewables] -= gains * sky[self._weather]
         bounds = solution.cost + self._change(solution, load, level)
-        return Dual(bounds, solution.slopes, float(shares @ cells.size), solution)
+        bounds += (self.shares - sky[self._weather]) @ (gains * self.built[self.renewables])
+        return Dual(bounds, slopes, gains, float(shares @ cells.size), solution)
 
     def _demand_share(self, load: Complexes) -> Floats:
         return np.maximum(load.real, 0) / self._most_demand
@@ -107,8 +122,10 @@ def shared_cuts(
         starts[band : band + 1] = [start]
         duals.append(dual)
     bounds = np.array([dual.bounds for dual in duals])
-    hours = pricer.cells.by_member(np.eye(len(duals))[bounds.argmax(axis=0)], members)
-    return pricer.cells.by_member(bounds.max(axis=0), members), hours @ np.array([dual.slopes for dual in duals])
+    best, by_member = bounds.argmax(axis=0), pricer.cells.by_member
+    slopes = by_member(np.eye(len(duals))[best], members) @ np.array([dual.slopes for dual in duals])
+    slopes[:, pricer.renewables] += by_member(np.array([dual.gains for dual in duals])[best] * pricer.shares, members)
+    return by_member(bounds.max(axis=0), members), slopes
 
 
 def _load_bands(cells: Cells, spread: float) -> list[Bools]:

@@ -9,11 +9,11 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from dgda.arrays import Floats, Ints
 from dgda.errors import SolveError, refuse
-from dgda.model.build import scenario_model
-from dgda.model.data import Conditions, Structure
+from dgda.model.build import day_data, scenario_model
+from dgda.model.data import Structure
 from dgda.model.matrix import CompiledModel
-from dgda.model.periods import Day
 from dgda.model.program import quiet_highs
 from dgda.problem import Problem
 from dgda.solve.sizing import Sizing, this_host
@@ -36,16 +36,21 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
         re.sub(r"[^\w.-]", "_", f"build_{c}_{row.kind}_{row.location}", flags=re.ASCII)
         for c, row in enumerate(problem.candidates.rows)
     ]
-    highs.addVars(count, np.zeros(count), np.ones(count))
-    costs, integers, offset = [np.zeros(count)], [np.ones(count, dtype=bool)], 0.0
+    first_stage = ["build", *["value_at_risk"] * bool(problem.measure.weight)]
+    names += first_stage[1:]
+    is_built, count = np.arange(len(names)) < count, len(names)
+    highs.addVars(count, np.where(is_built, 0, -np.inf), np.where(is_built, 1, np.inf))
+    caps: list[list[tuple[Ints, Floats]]] = [[] for _ in problem.ceilings]
+    costs, integers, offset = [np.zeros(count)], [is_built], 0.0
     for s, scenario in enumerate(problem.scenarios):
-        periods = Day(problem, scenario).in_order()
+        data = day_data(structure, scenario, relaxed=False)
+        periods = data["hours"]
         # The paper's model takes the range of its angles from each day's data.
         if len(periods) not in compiled or problem.study.model.formulation != "branch_flow":
-            compiled[len(periods)] = CompiledModel(scenario_model(structure, scenario))
+            compiled[len(periods)] = CompiledModel(scenario_model(structure, scenario, with_risk=True))
         model = compiled[len(periods)]
-        numbers = model.numbers(Conditions(structure, scenario).data(periods))
-        shared = model.columns["build"]
+        numbers = model.numbers(data)
+        shared = np.concatenate([model.columns[name] for name in first_stage])
         own = np.setdiff1d(np.arange(model.width), shared)
         column = np.empty(model.width, dtype=np.int32)
         column[shared], column[own] = np.arange(count), len(names) + np.arange(len(own))
@@ -61,6 +66,9 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
             matrix.indices,
             matrix.data,
         )
+        for cap, terms in zip(problem.ceilings, caps, strict=True):
+            mwh = problem.feeder.base_mva * scenario.probability * data["demand_pu"] * periods
+            terms.append((column[model.columns["unserved"]].astype(int), (cap.per_mwh[:, None] * mwh).ravel()))
         costs[0] += scenario.probability * numbers.cost[shared]
         costs.append(scenario.probability * numbers.cost[own])
         integers.append(model.integer[own])
@@ -68,9 +76,12 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
         names += [
             f"s{s}_{name}_{k}"
             for name, columns in model.columns.items()
-            if name != "build"
+            if name not in first_stage
             for k in range(len(columns))
         ]
+    for cap, terms in zip(problem.ceilings, caps, strict=True):
+        columns, factors = map(np.concatenate, zip(*terms, strict=True))
+        highs.addRow(-np.inf, cap.limit, len(columns), columns, factors)
     lp = highs.getLp()
     lp.col_cost_, lp.offset_, lp.col_names_, lp.model_name_ = np.concatenate(costs), offset, names, "dgda"
     lp.integrality_ = [highspy.HighsVarType(int(flag)) for flag in np.concatenate(integers)]

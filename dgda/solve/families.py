@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dgda.arrays import Complexes, Floats, Ints
+from dgda.model.data import Data
 from dgda.model.periods import Day
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
@@ -19,10 +20,10 @@ _MOST_LOADS = 20_000  # scenarios times buses in one family
 _FEW_PRICES = 4
 
 
-def by_outages(scenarios: Sequence[Scenario]) -> list[list[int]]:
+def grouped(keys: Iterable[object]) -> list[list[int]]:
     found: dict[object, list[int]] = {}
-    for s, scenario in enumerate(scenarios):
-        found.setdefault(frozenset(scenario.outages), []).append(s)
+    for s, key in enumerate(keys):
+        found.setdefault(key, []).append(s)
     return list(found.values())
 
 
@@ -30,9 +31,10 @@ def same_outages(problem: Problem) -> list[list[int]]:
     """Those that cut off the most load come first, as they take longest. A large family is split by load."""
     scenarios, feeder = problem.scenarios, problem.feeder
     families, most = [], max(_MOST_LOADS // len(feeder.bus_ids), 1)
-    for members in sorted(
-        by_outages(scenarios), key=lambda m: -np.abs(feeder.load_pu) @ scenarios[m[0]].cut_off(feeder)
-    ):
+    if problem.candidates.batteries:  # each scenario then prices their power in its own way
+        most = 1
+    alike = grouped(scenario.likeness for scenario in scenarios)
+    for members in sorted(alike, key=lambda m: -np.abs(feeder.load_pu) @ scenarios[m[0]].cut_off(feeder)):
         members.sort(key=lambda s: float((scenarios[s].p_factor @ feeder.load_pu.real).mean()))
         families += [part.tolist() for part in np.array_split(members, math.ceil(len(members) / most))]
     return families
@@ -51,8 +53,8 @@ def mean_scenario(problem: Problem, members: Sequence[int]) -> Scenario:
     def mean(name: str) -> Floats:
         return np.average(np.broadcast_arrays(*(getattr(each, name) for each in scenarios)), axis=0, weights=weights)
 
-    first = scenarios[0]
-    return Scenario(first.name, weights.sum(), mean("p_factor"), mean("q_factor"), mean("price_factor"), first.outages)
+    names = ["p_factor", "q_factor", "price_factor", *["weather"] * (scenarios[0].weather is not None)]
+    return replace(scenarios[0], probability=weights.sum(), **{name: mean(name) for name in names})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -68,26 +70,46 @@ class Cells:
     weight: Floats  # and times its probability
     load_pu: Complexes  # by cell and bus
     level: Floats
-    size: Floats  # the total load
+    availability: Floats  # by cell and WEATHER
+    size: Floats  # the total load, and what sun and wind leave undone
+    data: Data = field(default_factory=dict)  # beyond that of a period
 
     def by_member(self, values: Floats, count: int) -> Floats:
         """Hourly `values` by cell, summed over each scenario's day."""
         return csr_array((self.hours, (self.member, np.arange(len(self.hours)))), (count, len(self.hours))) @ values
 
 
-def cells_of(problem: Problem, members: Sequence[int], nodes: Floats) -> Iterator[Cells]:
+def cells_of(problem: Problem, members: Sequence[int], nodes: Floats, built: Floats) -> Iterator[Cells]:
     """One for each price in `nodes`."""
     days = [Day(problem, problem.scenarios[s]) for s in members]
     periods = [(m, hours[0], len(hours)) for m, day in enumerate(days) for hours in day.distinct_hours()]
     member, hour, length = np.array(periods).T
-    price, load, level = (
-        np.array([getattr(day, name) for day in days])[member, hour] for name in ("price", "load", "level")
+    price, load, level, sky = (
+        np.array([getattr(day, name) for day in days])[member, hour]
+        for name in ("price", "load", "level", "availability")
     )
     probability = problem.probabilities[list(members)][member] + 1e-300
     size = np.abs(load).sum(axis=1) + level * np.abs(problem.feeder.generation_pu).sum()
+    for c in problem.candidates.renewables:
+        size += built[c] * problem.candidates.rows[c].size_pu * (1 - sky[:, problem.candidates.rows[c].weather])
     for node, hours in zip(nodes.tolist(), _mixes(price, nodes) * length, strict=True):
         k = np.flatnonzero(hours)
-        yield Cells(node, member[k], hours[k], hours[k] * probability[k], load[k], level[k], size[k])
+        yield Cells(node, member[k], hours[k], hours[k] * probability[k], load[k], level[k], sky[k], size[k])
+
+
+def cells_by_block(problem: Problem, s: int, built: Floats, worth: Floats) -> Iterator[Cells]:
+    """One for each block of a day with batteries, whose power is paid its mean `worth` there."""
+    day = Day(problem, problem.scenarios[s])
+    first_hours, nodes = np.array([hours[0] for hours in day.distinct_hours()]), np.unique(day.price)
+    by_price = dict(zip(nodes.tolist(), cells_of(problem, [s], nodes, built), strict=True))
+    for block in day.blocks():
+        hours, cells = list(block.hours), by_price[block.price_per_mwh]
+        counts = np.array([len(set(same) & set(hours)) for same in day.distinct_hours()])
+        counts = counts[day.price[first_hours] == block.price_per_mwh]
+        k, paid = np.flatnonzero(counts), worth[hours].mean(axis=0)
+        data = {"stored_per_mwh": paid, "off_target_per_mwh": np.zeros(1), "leeway": np.ones(1)}
+        parts = cells.load_pu[k], cells.level[k], cells.availability[k], cells.size[k]
+        yield Cells(block.price_per_mwh, cells.member[k], 1.0 * counts[k], 1.0 * counts[k], *parts, data)
 
 
 def price_nodes(problem: Problem, members: Sequence[int], built: Floats) -> tuple[Floats, Floats]:

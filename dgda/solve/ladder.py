@@ -29,7 +29,8 @@ _QUICK_ROWS = 60_000  # an exact form up to this size solves in seconds to minut
 def groups_of(problem: Problem, ranks: int) -> list[list[int]]:
     """Scenarios of no weight cannot move the plan or the bound, so no subproblem holds them."""
     settings, scenarios = problem.study.solve, np.flatnonzero(problem.probabilities > 0).tolist()
-    usual = len(scenarios) if settings.method == "ph" else 1 if problem.study.switching.shared else ranks
+    coupled = problem.study.switching.shared or not problem.measure.is_mean
+    usual = len(scenarios) if settings.method == "ph" else 1 if coupled else ranks
     count = min(settings.bundles or usual, len(scenarios))
     return [scenarios[g::count] for g in range(count)]
 
@@ -63,12 +64,16 @@ def solve_by_hedging(run: Run) -> Status:
             if form == forms[-1]:
                 return close_gap(run, Relaxation(run), search)
             _second_opinion(run, search)
-        if run.closed:
-            return "gap_reached"
-        if run.out_of_iterations:
-            return "iteration_limit"
+        if run.closed or run.out_of_iterations:
+            break
         run.clock.check()
-    return "stalled"
+    if run.problem.measure.is_mean or run.out_of_iterations:
+        return run.ending
+    # Separate subproblems see neither the caps nor how the dearest days change with the plan. The master does.
+    relaxation = Relaxation(run)
+    if not run.closed or run.problem.ceilings:
+        relaxation.converge_fractional()
+    return close_gap(run, relaxation, search)
 
 
 def _warm_start(run: Run, search: Search, with_plan: bool) -> Fractional:
@@ -99,6 +104,15 @@ def _second_opinion(run: Run, search: Search) -> None:
     search.descend()
 
 
+def leaning_of(run: Run, fractional: Fractional | None) -> Floats:
+    """By scenario, a factor on its running cost that stands in for CVaR. Any tail gives a valid bound."""
+    problem, cuts = run.problem, run.progress.cuts.by_scenario
+    if not problem.measure.weight or not run.best:
+        return np.ones(len(problem.scenarios))
+    costs = (cuts[:, :, 0] + cuts[:, :, 1:] @ fractional.built).max(axis=0) if fractional else run.best.running
+    return problem.measure.leaning(costs) / np.maximum(problem.probabilities, 1e-300)
+
+
 def first_weights(run: Run, fractional: Fractional | None) -> Floats:
     """W from the duals: it cancels each scenario's own slopes and leaves all with the expected ones."""
     problem, cuts = run.problem, run.progress.cuts
@@ -106,18 +120,22 @@ def first_weights(run: Run, fractional: Fractional | None) -> Floats:
         earlier = run.progress.consensus
         return earlier.weights if earlier else np.zeros((len(problem.scenarios), len(problem.candidates)))
     passes = len(fractional.weights)  # a second opinion may have added more since
-    slopes = np.einsum("ps,psc->sc", fractional.weights[:, cuts.group], cuts.by_scenario[:passes, :, 1:])
+    shares = fractional.weights[:, cuts.group]
+    if not problem.measure.is_mean:
+        shares[-1] += 1e-9  # a day outside the tail may have no weight at all
+        shares *= leaning_of(run, fractional) / shares.sum(axis=0)
+    slopes = np.einsum("ps,psc->sc", shares, cuts.by_scenario[:passes, :, 1:])
     return problem.probabilities @ slopes - slopes
 
 
 def layout_of(run: Run, form: Form, groups: list[list[int]], fractional: Fractional | None) -> tuple[Layout, float]:
     """Rule out each choice whose reduced cost alone lifts the bound above the best cost."""
     count, start = len(run.problem.candidates), run.progress.best or ()
-    cuts = run.progress.cuts.by_scenario
-    if form == "cuts" or fractional is None:
-        return Layout(form, groups, np.arange(count), np.zeros(count, dtype=bool), start, cuts), math.inf
+    cuts, leaning = run.progress.cuts.by_scenario, leaning_of(run, fractional)
+    if form == "cuts" or fractional is None or not (run.best and run.best.meets):
+        return Layout(form, groups, np.arange(count), np.zeros(count, dtype=bool), start, cuts, leaning), math.inf
     margin = run.best_total - fractional.bound + 1e-6 * abs(run.best_total)
     built = run.problem.candidates.vector(start) > 0
     kept = np.flatnonzero((fractional.reduced_costs <= margin) | built)
     forced = (-fractional.reduced_costs > margin) & built
-    return Layout(form, groups, kept, forced[kept], start, cuts[:0]), run.best_total
+    return Layout(form, groups, kept, forced[kept], start, cuts[:0], leaning), run.best_total

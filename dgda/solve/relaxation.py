@@ -11,10 +11,11 @@ import numpy as np
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
 from dgda.solve.clock import Stop
-from dgda.solve.cuts import built_in
+from dgda.solve.cut import Cut
+from dgda.solve.master import built_in, fractional_master, integer_master
 from dgda.solve.run import Run
 from dgda.solve.solver import detached, solve_model
-from dgda.solve.worker import CRUDE, Cut, Worker
+from dgda.solve.worker import CRUDE, Worker, enforcing
 
 _IN_OUT = 0.5  # how far each query moves from the last one towards the master's solution
 _LIKELY = 0.3  # a candidate built this far goes into the first guess at a plan
@@ -37,51 +38,68 @@ class Fractional:
     reduced_costs: Floats  # moving a candidate off its limit by 1 raises the bound by at least this much
 
 
+def caps_of(layer: int) -> tuple[int, ...]:
+    return (layer - 1,) * (layer > 0)
+
+
 class Relaxation:
     def __init__(self, run: Run) -> None:
         self.run, self.cuts = run, run.progress.cuts
         self.grades = {family[0]: 0 for family in run.team.families}
-        self._taken: dict[Plan, tuple[dict[int, int], list[Cut]]] = {}  # the latest passes, and at which grades
+        self._taken: dict[Plan, tuple[dict[int, int], list[list[Cut]]]] = {}  # the latest passes, and at which grades
 
-    def _pass(self, built: Floats, grades: Mapping[int, int], earlier: Sequence[Cut] = ()) -> list[Cut]:
-        team, cuts = self.run.team, dict(enumerate(earlier))
-        for family, new in zip(team.families, team.each_family(Worker.relax_family, built, grades), strict=True):
-            cuts |= dict(zip(family, new, strict=True)) if new else {}
-        return [cuts[s] for s in range(len(cuts))]
+    def _pass(self, built: Floats, grades: Mapping[int, int], earlier: Sequence[list[Cut]] = ()) -> list[list[Cut]]:
+        team, by_layer = self.run.team, []
+        for layer in range(len(self.cuts.layers)):
+            cuts, task = (
+                dict(enumerate(earlier[layer] if earlier else ())),
+                enforcing(caps_of(layer), Worker.relax_family),
+            )
+            for family, new in zip(team.families, team.each_family(task, built, grades), strict=True):
+                cuts |= dict(zip(family, new, strict=True)) if new else {}
+            by_layer.append([cuts[s] for s in range(len(cuts))])
+        return by_layer
 
-    def cut_at(self, plan: Plan) -> list[Cut]:
-        """Each scenario's cut at a plan, which the master gains unless it has them already."""
+    def cut_at(self, plan: Plan) -> list[list[Cut]]:
+        """By layer, each scenario's cut at a plan, which the master gains unless it has them already."""
         then, cuts = self._taken.get(plan, ({}, []))
         if stale := {first: grade for first, grade in self.grades.items() if grade > then.get(first, -1)}:
             built = self.run.problem.candidates.vector(plan)
             cuts = self._pass(built, stale, cuts)
-            self.cuts.add(cuts, built)
+            self.cuts.add_to_all(cuts, built)
         self._taken.pop(plan, None)
         self._taken[plan] = dict(self.grades), cuts
-        if len(self._taken) * len(cuts) * len(self.run.problem.candidates) > _KEPT_SLOPES and len(self._taken) > 3:
+        if (
+            len(self._taken) * sum(map(len, cuts)) * len(self.run.problem.candidates) > _KEPT_SLOPES
+            and len(self._taken) > 3
+        ):
             del self._taken[next(iter(self._taken))]
         return cuts
 
     def cost_of(self, plan: Plan) -> float:
         return self.cuts.cost_at(self.run.problem.candidates.vector(plan))
 
-    def looseness(self) -> Floats:
+    def looseness(self, layer: int = 0) -> Floats:
         """By scenario, its weight times the distance from its cut to its cost, at the best plan."""
         best, problem = self.run.best, self.run.problem
         assert best
         built = problem.candidates.vector(best.plan)
-        gaps = [day.cost - cut.at(built) for day, cut in zip(best.days, self.cut_at(best.plan), strict=True)]
-        return problem.probabilities * np.maximum(gaps, 0)
+        costs = np.array([day.cost for day in best.days])
+        weights = problem.probabilities if layer or not problem.measure.weight else problem.measure.leaning(costs)
+        for k in caps_of(layer):
+            costs += problem.ceilings[k].price * np.array([day.capped[k] for day in best.days])
+        return weights * np.maximum(costs - [cut.at(built) for cut in self.cut_at(best.plan)[layer]], 0)
 
     def refine_where_short(self) -> None:
         """Merged hours and rough ratings hide shedding, so cut finely where that makes a difference."""
-        run, before = self.run, self.looseness()
+        run, layer = self.run, len(self.cuts.layers) - 1
+        before = self.looseness(layer)
         assert run.best
         least = _NEGLIGIBLE * max(run.best_total - run.bound, 0)
         loose = [f for f in run.team.families if before[f].sum() > least and not self.grades[f[0]]]
         short = [f for f in loose if any(run.best.days[s].is_short for s in f)]
         self.grades |= {family[0]: 1 for family in short}
-        gain = before - self.looseness()
+        gain = before - self.looseness(layer)
         self.grades |= {family[0]: 0 for family in short if gain[family].sum() <= least}
 
     def _refine_dear(self, costs: Sequence[float]) -> None:
@@ -98,12 +116,13 @@ class Relaxation:
         self.grades = dict.fromkeys(self.grades, grade)
 
     def fractional_master(self) -> Fractional:
-        m = self.cuts.fractional_master()
+        m = fractional_master(self.cuts)
         answer = solve_model(m, "highs", self.run.clock, gap=0)
         if not answer.finished:
             raise Stop
         duals, reduced = answer.loader.get_duals(), answer.loader.get_reduced_costs()
-        weights = np.array([duals[row] for row in m.cuts.values()]).reshape(self.cuts.intercepts.shape)
+        shape = self.cuts.intercepts.shape
+        weights = np.array([duals[row] for row in m.cuts.values()])[: math.prod(shape)].reshape(shape)
         return Fractional(answer.bound, built_in(m), weights, np.array([reduced.get(v, 0.0) for v in m.build.values()]))
 
     def converge_fractional(self) -> None:
@@ -119,9 +138,9 @@ class Relaxation:
         while not run.progress.fractional_done:
             far = math.isfinite(least) and least - bound > _FAR * abs(least)
             cuts = self._pass(query, dict.fromkeys(self.grades, CRUDE) if far else self.grades)
-            least = min(least, self.cuts.add(cuts, query))
+            least = min(least, self.cuts.add_to_all(cuts, query))
             if far and least - bound < _FAR * abs(least) * 3:
-                self._refine_dear([cut.at(query) for cut in cuts])
+                self._refine_dear([cut.at(query) for cut in cuts[-1]])
             master = self.fractional_master()
             run.prove(master.bound)
             close = max(_FRACTIONAL_GAP, run.settings.gap / 3) * abs(least)
@@ -135,29 +154,34 @@ class Relaxation:
             pull = 1.0 if master.bound - bound <= _FRACTIONAL_GAP * abs(least) / 2 else _IN_OUT
             query, bound = query + pull * (master.built - query), master.bound
 
-    def integer_master(self, share_of_gap: float = 0.05) -> Plan:
-        """The plan that the cuts favour. Proves a bound on every plan."""
+    def integer_master(self, share_of_gap: float = 0.05, margins: Floats | None = None) -> Plan:
+        """The plan that the cuts favour. Proves a bound on every plan, unless `margins` by layer narrow the caps."""
         run, vector = self.run, self.run.problem.candidates.vector
         # The master's own gap must not be what keeps the bound from the target.
         shortfall = max(run.target - run.bound, 0) / max(abs(run.best_total), 1)
         gap = min(min(run.settings.gap, 0.01) * share_of_gap, shortfall / 4)
+        layers = self.cuts.layers
         while True:
-            rows = self.cuts.fresh()
-            plan = self._solve_master(rows, gap)
-            self.cuts.visit(vector(plan))
-            if not (self.cuts.highest_at(vector(plan)) & ~rows).any():
+            rows = [layer.fresh() for layer in layers]
+            plan = self._solve_master(rows, gap if margins is None else run.settings.gap / 4, margins)
+            for layer in layers:
+                layer.visit(vector(plan))
+            if not any(
+                (layer.highest_at(vector(plan)) & ~used).any() for layer, used in zip(layers, rows, strict=True)
+            ):
                 return plan
 
-    def _solve_master(self, rows: Bools, gap: float) -> Plan:
+    def _solve_master(self, rows: Sequence[Bools], gap: float, margins: Floats | None) -> Plan:
         run = self.run
 
         def work() -> tuple[Floats | None, float]:
-            m = self.cuts.integer_master(rows)
+            m = integer_master(self.cuts, rows, run.problem.measure.allowances - (0 if margins is None else margins))
             answer = solve_model(m, run.settings.solver, run.clock, gap=gap, nodes=_MASTER_NODES)
             return None if answer.objective is None else built_in(m), answer.bound
 
         built, bound = detached(work, run.clock)
-        run.prove(bound)
+        if margins is None:
+            run.prove(bound)
         if built is None:
             raise Stop
         return run.problem.candidates.rounded(built)

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dgda.arrays import Bools
+from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
 from dgda.errors import SolveError
 from dgda.operate.record import DayRecord
 from dgda.problem import Problem
-from dgda.result import Costs, ModelAnswer, Outcome, Status, Step, relative_gap
+from dgda.result import Cap, Costs, ModelAnswer, Outcome, Risk, Status, Step, relative_gap
+from dgda.solve.caps import dearest_plan
 from dgda.solve.progress import Progress
 from dgda.solve.scheduling import shared_schedule
 from dgda.solve.team import Team
-from dgda.solve.worker import Hints, Worker
+from dgda.solve.worker import Hints, Worker, enforcing
 
 # Bound and cost each carry the solvers' tolerances, so the gap is known to this much and no better.
 GAP_TOLERANCE = 1e-5
@@ -28,11 +30,18 @@ class Costing:
     plan: Plan
     outcome: Outcome
     days: Sequence[DayRecord]
-    schedule: Sequence[Bools] = ()  # by hour, if all scenarios share it
+    total: float  # the objective, with the charge for passing any cap
+    meets: bool  # it keeps every cap
+    enforced: tuple[int, ...]  # the caps for whose sake it serves load at any price
+    schedule: Sequence[Bools]  # by hour, if all scenarios share it
 
     @property
-    def total(self) -> float:
-        return self.outcome.cost_per_day.total
+    def running(self) -> Floats:
+        return np.array([day.cost for day in self.days])
+
+    @property
+    def capped(self) -> Floats:
+        return np.array([day.capped for day in self.days])
 
 
 class Run:
@@ -50,7 +59,8 @@ class Run:
             progress.iterations,
             progress.history[-1].seconds if progress.history else 0.0,
         )
-        self._costed: set[Plan] = set()
+        self.costed: dict[Plan, Floats] = {}  # with the mean of what each cap limits
+        self.failures: dict[Plan, str] = {}  # a scenario in which that plan cannot be operated
 
     @property
     def nothing_built(self) -> Outcome | None:
@@ -73,8 +83,38 @@ class Run:
 
     @property
     def closed(self) -> bool:
+        if self.best and not self.best.meets:
+            return self.bound > self._dearest_plan
         gap = relative_gap(self.best.total if self.best else None, self.lower_bound)
         return gap is not None and gap <= max(self.settings.gap, GAP_TOLERANCE)
+
+    @cached_property
+    def _dearest_plan(self) -> float:
+        return dearest_plan(self.problem)
+
+    def caps(self) -> tuple[Cap, ...]:
+        if self.best is None:
+            return ()
+        ceilings, beyond = self.problem.ceilings, self.bound - self._dearest_plan if not self.best.meets else 0
+        means, is_one = (self.problem.probabilities @ self.best.capped).tolist(), beyond > 0 and len(ceilings) == 1
+        return tuple(
+            Cap(cap.key, cap.limit, mean, beyond > 0, cap.limit + beyond / cap.price if is_one else None)
+            for cap, mean in zip(ceilings, means, strict=True)
+        )
+
+    def risk(self) -> Risk | None:
+        best, nothing, measure = self.best, self.nothing, self.problem.measure
+        if best is None or best.outcome.value_at_risk is None or best.outcome.cvar is None:
+            return None
+        extra = best.outcome.cost_per_day.investment + best.running - nothing.running if nothing else None
+        chance = None if extra is None else measure.chance(extra, above=1e-6 * abs(best.total))
+        return Risk(measure.weight, measure.level, best.outcome.value_at_risk, best.outcome.cvar, chance)
+
+    def standing(self, plan: Plan, running: Floats, capped: Floats) -> float:
+        """The objective, raised so far for a plan that passes a cap that any which keeps them ranks before it."""
+        measure = self.problem.measure
+        behind = self._dearest_plan if measure.penalty(capped) else 0
+        return self.problem.candidates.investment_per_day(plan) + measure.of(running, capped) + behind
 
     @property
     def target(self) -> float:
@@ -95,27 +135,33 @@ class Run:
 
     def step(self, stage: str) -> None:
         """Note where the run stands. Its history counts seconds on from those of any run that it resumes."""
-        step = Step(
-            self._earlier_s + self.clock.seconds, stage, self.lower_bound, self.best.total if self.best else None
-        )
+        cost = self.best.total if self.best and self.best.meets else None
+        step = Step(self._earlier_s + self.clock.seconds, stage, self.lower_bound, cost)
         self.progress.history.append(step)
         self._on_step(step)
 
     def cost(self, plan: Plan, hints: Hints | None = None, compare_only: bool = False) -> None:
         """Operate the plan in every hour of every scenario, and keep it if it is the best so far."""
-        if plan in self._costed and not hints:
+        if plan in self.costed and not hints:
             return
+        problem, estimates = self.problem, self.progress.estimates
         with self.clock.patiently():
             schedule = self.schedule(plan, [state for states in (hints or {}).values() for state in states])
-            days = self.team.each(Worker.cost, plan, hints or {}, self.details)
+            costing = least_cost = self._costing(plan, hints or {}, schedule, ())
+            if costing and not costing.meets and not compare_only:
+                costing = self._costing(plan, hints or {}, schedule, problem.all_caps)
         hints = {0: schedule} if schedule else hints
-        self._costed.add(plan)
-        costing = Costing(plan, self._outcome(plan, days), days, schedule)
-        if not compare_only and costing.total < self.best_total - 1e-9 * abs(costing.total):
+        self.costed[plan] = problem.probabilities @ costing.capped if costing else np.zeros(len(problem.ceilings))
+        if plan in estimates and not (costing and costing.meets):
+            estimates[plan] = self.standing(plan, costing.running, costing.capped) if costing else math.inf
+        if costing is None:
+            return
+        rank = not costing.meets, costing.total + 1e-9 * abs(costing.total)
+        if not compare_only and (self.best is None or rank < (not self.best.meets, self.best.total)):
             self.best = costing
             self.progress.best, self.progress.hints = plan, hints or {}
         if not plan and (self.nothing is None or self.best is costing):
-            self.nothing = costing
+            self.nothing = costing if costing.meets else least_cost
         self.step("costing")
 
     def adopt(self, plan: Plan, hints: Hints) -> None:
@@ -123,7 +169,7 @@ class Run:
         before = self.best
         if before is None or before.plan != plan:
             self.best = None
-            self._costed.discard(plan)
+            self.costed.pop(plan, None)
         try:
             self.cost(plan, hints)
         finally:
@@ -139,6 +185,17 @@ class Run:
         self.team.call(Worker.keep_schedules, {plan: found})
         return found
 
+    def _costing(self, plan: Plan, hints: Hints, schedule: Sequence[Bools], caps: tuple[int, ...]) -> Costing | None:
+        found, measure = self.team.each(enforcing(caps, Worker.cost), plan, hints, self.details), self.problem.measure
+        if len(days := [day for day in found if day]) < len(found):
+            self.failures[plan] = self.problem.scenarios[found.index(None)].name
+            return None
+        outcome, capped = self._outcome(plan, days), np.array([day.capped for day in days])
+        total = outcome.cost_per_day.total
+        if not measure.is_mean:
+            total = outcome.cost_per_day.investment + measure.of(np.array([day.cost for day in days]), capped)
+        return Costing(plan, outcome, days, total, not measure.penalty(capped), caps, schedule)
+
     def _outcome(self, plan: Plan, days: Sequence[DayRecord]) -> Outcome:
         candidates, weight = self.problem.candidates, self.problem.probabilities
 
@@ -147,4 +204,7 @@ class Run:
 
         costs = Costs(candidates.investment_per_day(plan), *map(expected, ("operation", "loss", "reliability")))
         deviation = float(max(day.voltage_deviation_pu for day in days))
-        return Outcome(candidates.describe(plan), costs, expected("shed_mwh"), expected("loss_mwh"), deviation)
+        totals = costs.investment + np.array([day.cost for day in days])
+        at_risk, tail = self.problem.measure.tail(totals)
+        indices = expected("shed_mwh"), expected("loss_mwh"), deviation
+        return Outcome(candidates.describe(plan), costs, *indices, at_risk, float(tail @ totals))

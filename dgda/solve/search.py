@@ -8,10 +8,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.solve.cuts import Cuts
+from dgda.solve.relaxation import caps_of
 from dgda.solve.run import Run
-from dgda.solve.worker import Worker
+from dgda.solve.worker import Worker, enforcing
 
 _LEAST_GAIN = 1e-4  # as a share of the cost
 _GAP_SHARE = 0.05
@@ -21,6 +25,7 @@ _SMALL_STUDY = 3000  # buses times scenarios that one round may spend on moves t
 _FEW_TRIALS = 3
 _CLOSE_CALL = 5e-4  # plans whose estimates lie this near the best are costed in full as well
 _MOST_FINALISTS = 3
+_MOST_LETDOWNS = 6
 _COSTING_PER_ESTIMATE = 4.0
 
 
@@ -40,7 +45,9 @@ class Search:
         if not self.estimates:
             return math.inf
         best, costed = min(self.estimates.values()), self.run.best
-        bias = costed.total - self.estimates.get(costed.plan, math.inf) if costed else 0
+        if best == math.inf:
+            return best
+        bias = costed.total - self.estimates.get(costed.plan, math.inf) if costed and costed.meets else 0
         return best + max(bias, 0) - _LEAST_GAIN * abs(best)
 
     def consider(self, plan: Plan) -> bool:
@@ -57,11 +64,13 @@ class Search:
     def is_open(self, plan: Plan) -> bool:
         return plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
 
-    def enter(self, plan: Plan, running: Sequence[float], took_s: float = 0.0) -> bool:
-        """Take in a plan's estimated running cost by family; True if it takes the lead."""
+    def enter(self, plan: Plan, running: Sequence[Floats], took_s: float = 0.0) -> bool:
+        """Take in a plan's estimated figures by family; True if it takes the lead."""
         run = self.run
-        expected = math.fsum(run.problem.probabilities * run.team.by_scenario(running))
-        self.estimates[plan] = self.candidates.investment_per_day(plan) + expected
+        figures = np.array(run.team.by_scenario(running))
+        self.estimates[plan] = run.standing(plan, figures[:, 0], figures[:, 2:])
+        if self.estimates[plan] == math.inf and () not in self.estimates:
+            self.enter((), run.team.each_family(Worker.estimate, ()))  # the search needs a plan that works
         if self.leader != plan:
             return False
         run.progress.pending = plan
@@ -70,6 +79,13 @@ class Search:
         return True
 
     def descend(self) -> None:
+        """Go on if full costing shows that the leader breaks a cap or a limit, which its estimate hid."""
+        for _ in range(_MOST_LETDOWNS):
+            self._descend()
+            if self.leader in self.run.costed or self.run.closed:
+                break
+
+    def _descend(self) -> None:
         """Add, drop and move until the leading plan has no better neighbour, then cost the finalists.
 
         Moving devices is dear, so a large study leaves them where they are if that can gain only half the gap.
@@ -91,9 +107,9 @@ class Search:
             if small and not self._try_neighbours(self.leader):
                 self._settled.add(self.leader)
             self.run.step("plan search")
-        least = self.estimates[self.leader]
+        leader, least = self.leader, self.estimates[self.leader]
         for plan in sorted(self.estimates, key=self.estimates.__getitem__)[:_MOST_FINALISTS]:
-            if plan == self.leader or self._is_close_call(plan, least):
+            if plan == leader or self._is_close_call(plan, least):
                 self.run.clock.check()
                 self.run.cost(plan)
 
@@ -116,12 +132,15 @@ class Search:
         return _SMALL_STUDY // (len(problem.feeder.bus_ids) * len(problem.scenarios))
 
     def _neighbours(self, plan: Plan, movable: list[int]) -> Iterator[Plan]:
-        for dropped in [None, *(c for c in plan if c in movable)]:
+        twins = self.candidates.twins
+        last = [c for c in plan if c in movable and not any(twin > c and twin in plan for twin in twins[c])]
+        for dropped in [None, *last]:
             rest = tuple(c for c in plan if c != dropped)
             if dropped is not None:
                 yield rest
             for added in movable:
-                if added not in plan and self.candidates.affordable((*rest, added)):
+                is_next = added not in plan and all(twin in rest for twin in twins[added] if twin < added)
+                if is_next and self.candidates.affordable((*rest, added)):
                     yield tuple(sorted((*rest, added)))
 
     def _ranked(self, cuts: Cuts, plan: Plan, movable: list[int]) -> list[tuple[float, Plan]]:
@@ -134,9 +153,10 @@ class Search:
         if not any(cost < self._to_beat() for cost, _ in self._ranked(guide, start, self.candidates.devices)):
             return
         while misses < _MOST_MISSES:
-            cuts = [cut for cut in team.by_scenario(team.each_family(Worker.hold_switches, start, trial)) if cut]
-            feasible = len(cuts) == len(self.run.problem.scenarios)
-            tried[trial] = guide.add(cuts, self.candidates.vector(trial)) if feasible else math.inf
+            tasks = (enforcing(caps_of(layer), Worker.hold_switches) for layer in range(len(guide.layers)))
+            cuts = [[cut for cut in team.by_scenario(team.each_family(task, start, trial)) if cut] for task in tasks]
+            feasible = min(map(len, cuts)) == len(self.run.problem.scenarios)
+            tried[trial] = guide.add_to_all(cuts, self.candidates.vector(trial)) if feasible else math.inf
             best, misses = (trial, 0) if tried[trial] < tried[best] else (best, misses + 1)
             options = (pair for pair in self._ranked(guide, best, self.candidates.devices) if pair[1] not in tried)
             promise, trial = next(options, (math.inf, start))

@@ -17,12 +17,15 @@ from dgda.model import polar
 from dgda.model.build import relaxed_scenario_model, scenario_model, schedule_model
 from dgda.model.cones import add_missing_tangents
 from dgda.model.data import Structure
+from dgda.model.objective import weighted_shed
 from dgda.model.periods import Day
+from dgda.model.risk import objective_measure
 from dgda.solve import sppy
-from dgda.solve.cuts import add_cut, built_in, first_stage_model
+from dgda.solve.cut import Cut
 from dgda.solve.fidelity import against_ac
+from dgda.solve.master import add_cut, built_in, first_stage_model
 from dgda.solve.solver import Answer, detached, solve_model
-from dgda.solve.worker import Cut, Worker
+from dgda.solve.worker import Worker
 
 Form = Literal["cuts", "relaxed", "exact"]
 
@@ -41,6 +44,7 @@ class Layout:
     forced: Bools  # of those, the ones that every better plan builds
     start: Plan  # the best plan known
     cuts: Floats  # by pass and scenario, the intercept and then the slopes
+    leaning: Floats  # by scenario, a factor on its running cost where a subproblem cannot hold CVaR itself
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ class CutModel:
 
     def __init__(self, worker: Worker, layout: Layout, group: Sequence[int]) -> None:
         self.worker, (self.s,) = worker, group
-        self.model = first_stage_model(worker.problem, 1)
+        self.model = m = first_stage_model(worker.problem, 1)
+        m.daily_cost = pyo.Objective(expr=m.investment_cost + float(layout.leaning[self.s]) * m.running_cost[0])
         self.first_stage = list(self.model.build.values())
         cuts = [Cut(row[0], row[1:]) for row in layout.cuts[:, self.s]]
         with worker.on(self.s):
@@ -102,10 +107,24 @@ class Bundle:
         by_name = dict(zip(sppy.names(len(group)), self.days.values(), strict=True))
         self.model = pyo.ConcreteModel()
         self.model.form = sppy.sputils.create_EF(list(by_name), by_name.__getitem__, suppress_warnings=True)
+        if len(layout.groups) == 1 and not problem.measure.is_mean:
+            self.model.form.EF_Obj.expr = self.days[group[0]].investment_cost + self._measured()
+        self._cost = self.model.form.EF_Obj.expr
         self._is_shared = problem.study.switching.shared and layout.form == "exact"
         if self._is_shared:
             self.model.schedule = schedule_model(self._structure, list(self.days.values()))
         self.first_stage = list(self.days[group[0]].build.values())
+
+    def _measured(self) -> Any:
+        """CVaR and the caps, for a form that holds every scenario."""
+        problem = self.worker.problem
+        weighted = [(float(problem.probabilities[s]), m) for s, m in self.days.items()]
+        charged = [
+            sum(p * (m.running_cost + weighted_shed(m, problem, cap.price * cap.per_mwh)) for p, m in weighted)
+            - cap.price * cap.limit
+            for cap in problem.ceilings
+        ]
+        return objective_measure(self.model, problem.measure, [(p, p * m.running_cost) for p, m in weighted], charged)
 
     def _day(self, s: int) -> pyo.ConcreteModel:
         worker, layout, scenario = self.worker, self.layout, self.worker.problem.scenarios[s]
@@ -122,6 +141,7 @@ class Bundle:
         for variable, c, forced in zip(m.build.values(), layout.kept, layout.forced, strict=True):
             variable.value = int(c in layout.start)
             variable.setlb(int(forced))
+        m.daily_cost.expr = m.investment_cost + float(layout.leaning[s]) * m.running_cost
         sppy.declare_first_stage(m, scenario.probability, m.build.values(), m.investment_cost)
         return m
 
@@ -168,8 +188,7 @@ class Bundle:
                 round(value) if value is not None and variable.is_integer() else value, skip_validation=True
             )
         built = np.array([variable.value for variable in self.first_stage], dtype=float)
-        costs = [pyo.value(m.investment_cost + m.running_cost) for m in self.days.values()]
-        cost = float(np.average(costs, weights=worker.problem.probabilities[list(self.days)]))
+        cost = float(pyo.value(self._cost))
         if not exact:
             return Verdict(bound, built, False, {}, cost, finished)
         measured = {s: against_ac(m, self._structure.problem) for s, m in self.days.items()}

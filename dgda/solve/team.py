@@ -67,8 +67,8 @@ class Team:
         self.same_outages = same_outages(problem)
         self.families = sharing(self.same_outages)
         nothing = np.zeros((0, 0))
-        hollow = [Scenario(s.name, s.probability, nothing, nothing, nothing, s.outages) for s in problem.scenarios]
-        args = replace(problem, scenarios=hollow), self.families, self.worker.structure.tracks_supply
+        hollow = [replace(s, p_factor=nothing, q_factor=nothing, price_factor=nothing) for s in problem.scenarios]
+        args = replace(problem, scenarios=hollow, drawn=()), self.families, self.worker.structure.tracks_supply
         self.lend(self._order(_load, args))
 
     def start_counting(self) -> None:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dgda.arrays import Floats
 from dgda.candidates import Plan
+from dgda.model.periods import Day
+from dgda.solve.cut import Cut
 from dgda.solve.duals import Pricer, with_slivers
-from dgda.solve.families import cells_of, price_nodes
-from dgda.solve.relaxation import Relaxation
+from dgda.solve.families import cells_by_block, cells_of, price_nodes
+from dgda.solve.relaxation import Relaxation, caps_of
 from dgda.solve.run import Run
+from dgda.solve.storing import replies
 from dgda.solve.tree import Growth, Tree
-from dgda.solve.worker import Cut, Family, Worker
+from dgda.solve.worker import Family, Worker, enforcing
 
 _FIRST_SOLVES = 30  # for each family that holds a fair part of the gap
 _MOST_FAMILIES = 20  # that count for that
@@ -26,7 +29,7 @@ _KEPT_PLANS = 5
 _COVER_SHARE = 0.3  # of all solves, at least, go to the trees with every tie
 _REACH = 0.7  # the share of what is left that trees can be expected to close
 
-Key = tuple[Plan, int, int]  # and a family, and one of its prices
+Key = tuple[Plan, int, int]  # and a family, and one of its prices; with batteries, one of its blocks
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class _Order:
     family: Family
     prices: Floats
     solves: int
+    worth: Floats | None  # of the batteries' power
 
 
 @dataclass
@@ -46,13 +50,15 @@ class _Grove:
     row: int | None = None  # of their cut among the run's
     ranks: dict[Key, int] = field(default_factory=dict)
     growths: dict[int, dict[int, Growth]] = field(default_factory=dict)  # by family and price
+    worths: dict[int, Floats | None] = field(default_factory=dict)  # by family; all of its trees must agree on it
 
 
 class Tightening:
     """Effort is counted in solves and not seconds, so a rerun takes the same path on any number of ranks."""
 
-    def __init__(self, run: Run, relaxation: Relaxation) -> None:
+    def __init__(self, run: Run, relaxation: Relaxation, layer: int) -> None:
         self.run, self._relaxation, self.families = run, relaxation, run.team.same_outages
+        self._layer, self._cuts_so_far = layer, run.progress.cuts.layers[layer]
         self._groves: dict[Plan, _Grove] = {}
         self.solves = 0
 
@@ -64,11 +70,12 @@ class Tightening:
         """
         run, candidates = self.run, self.run.problem.candidates
         assert run.best
-        best, looseness = run.best.plan, self._relaxation.looseness()
+        best, looseness = run.best.plan, self._relaxation.looseness(self._layer)
         cover = tuple(sorted({*best, *np.flatnonzero(candidates.is_line).tolist()}))
         grove = self._groves.get(cover)
         need = run.target - run.progress.cuts.cost_at(candidates.vector(plan))
-        given_away = candidates.investment_per_day(tuple(set(cover) - set(plan)))
+        rows, extra = candidates.rows, sorted(set(cover) - set(plan), key=candidates.cost_per_day.__getitem__)
+        given_away = sum({rows[c].site: rows[c].cost_per_day for c in extra}.values())
         if (
             grove is None
             or grove.solves < _COVER_SHARE * self.solves
@@ -83,22 +90,22 @@ class Tightening:
         grove = self._groves[plan] = self._groves.pop(plan, _Grove(np.zeros(count)))
         if len(self._groves) > _KEPT_PLANS:
             del self._groves[next(iter(self._groves))]
-        orders = self._orders(plan, grove, np.array([looseness[family].sum() for family in self.families]))
+        orders = self._orders(plan, beside, grove, np.array([looseness[family].sum() for family in self.families]))
         if not orders:
             return False
         by_rank = self._dealt(grove, orders)
         run.team.lend([[s for order in mine for s in order.family] for mine in by_rank])
-        for growths in run.team.call(_grow_trees, by_rank, list(self._groves)):
+        for growths in run.team.call(enforcing(caps_of(self._layer), _grow_trees), by_rank, list(self._groves)):
             for (_, f, price), growth in growths.items():
                 grove.growths.setdefault(f, {})[price] = growth
         spent = sum(order.solves for order in orders)
         grove.solves, self.solves = grove.solves + spent, self.solves + spent
         cuts = self._cuts(grove, plan, beside)
-        run.progress.cuts.add(cuts, run.problem.candidates.vector(plan), replacing=grove.row)
-        grove.row = len(run.progress.cuts.intercepts) - 1 if grove.row is None else grove.row
+        self._cuts_so_far.add(cuts, run.problem.candidates.vector(plan), replacing=grove.row)
+        grove.row = len(self._cuts_so_far.intercepts) - 1 if grove.row is None else grove.row
         return True
 
-    def _orders(self, plan: Plan, grove: _Grove, looseness: Floats) -> list[_Order]:
+    def _orders(self, plan: Plan, beside: Plan, grove: _Grove, looseness: Floats) -> list[_Order]:
         """A tree's gap falls about as one over its size, so solves rise more slowly than what is left of it."""
         problem = self.run.problem
         left = np.maximum(looseness - grove.gains, 0.02 * looseness + 1e-12)
@@ -112,11 +119,15 @@ class Tightening:
         orders, built = [], problem.candidates.vector(plan)
         for f in np.flatnonzero((budgets >= _LEAST_SOLVES) | (budgets == budgets.max())).tolist():
             prices, hours = price_nodes(problem, self.families[f], built)
-            growths = grove.growths.get(f, {})
+            growths, worth = grove.growths.get(f, {}), None
+            if problem.candidates.batteries:
+                (s,) = self.families[f]
+                worth = grove.worths.setdefault(f, self._relaxation.cut_at(beside)[self._layer][s].worth)
+                prices = hours = np.array([len(block.hours) for block in Day(problem, problem.scenarios[s]).blocks()])
             if growths or budgets[f] >= min(_LEAST_SOLVES * len(prices), budgets.max()):
                 parts = np.sqrt(hours) * [not (k in growths and growths[k].finished) for k in range(len(prices))]
                 solves = np.ceil(budgets[f] * parts / parts.sum()).astype(int).tolist()
-                orders += [_Order((plan, f, k), self.families[f], prices, n) for k, n in enumerate(solves) if n]
+                orders += [_Order((plan, f, k), self.families[f], prices, n, worth) for k, n in enumerate(solves) if n]
         return orders
 
     def _dealt(self, grove: _Grove, orders: list[_Order]) -> list[list[_Order]]:
@@ -136,7 +147,7 @@ class Tightening:
 
     def _cuts(self, grove: _Grove, plan: Plan, beside: Plan) -> list[Cut]:
         """For each scenario its trees' cut, or the plain one where that is higher."""
-        cuts, probabilities = list(self._relaxation.cut_at(beside)), self.run.problem.probabilities
+        cuts, probabilities = list(self._relaxation.cut_at(beside)[self._layer]), self.run.problem.probabilities
         built, compared = map(self.run.problem.candidates.vector, (plan, beside))
         for f, growths in grove.growths.items():
             by_price = [growths[k] for k in sorted(growths)]
@@ -150,15 +161,27 @@ class Tightening:
 
 
 def _grow_trees(worker: Worker, by_rank: Sequence[Sequence[_Order]], kept: Sequence[Plan]) -> dict[Key, Growth]:
-    problem, growths = worker.problem, {}
+    growths = {}
     worker.trees = {key: tree for key, tree in worker.trees.items() if key[0] in kept}
     for order in by_rank[worker.comm.Get_rank()]:
         with worker.on(order.family[0]):
-            if order.key not in worker.trees:
-                plan = problem.candidates.vector(order.key[0])
-                cells = list(cells_of(problem, order.family, order.prices))[order.key[2]]
-                built = with_slivers(plan, problem.candidates.is_line)
-                pricer = Pricer(worker.relaxed, worker.conditions(order.family[0]), cells, built)
-                worker.trees[order.key] = Tree(pricer, plan)
-            growths[order.key] = worker.trees[order.key].grow(order.solves, len(order.family), worker.clock.check)
+            growths[order.key] = _grown(worker, order)
     return growths
+
+
+def _grown(worker: Worker, order: _Order) -> Growth:
+    problem, s, part = worker.problem, order.family[0], order.key[2]
+    plan = problem.candidates.vector(order.key[0])
+    if order.key not in worker.trees:
+        every = (
+            cells_of(problem, order.family, order.prices, plan)
+            if order.worth is None
+            else cells_by_block(problem, s, plan, order.worth)
+        )
+        built = with_slivers(plan, problem.candidates.is_line)
+        worker.trees[order.key] = Tree(Pricer(worker.relaxed, worker.conditions(s), list(every)[part], built), plan)
+    growth: Growth = worker.trees[order.key].grow(order.solves, len(order.family), worker.clock.check)
+    if order.worth is None or part:
+        return growth
+    slopes = replies(worker.conditions(s), Day(problem, problem.scenarios[s]).blocks(), order.worth)
+    return replace(growth, bounds=growth.bounds + slopes @ plan, slopes=growth.slopes + slopes)

@@ -55,6 +55,7 @@ class Tree:
         self._leaves = [_Leaf(self._brancher.root, np.full(count, -np.inf), np.zeros(count, dtype=np.int32), None)]
         self._elsewhere: list[_Leaf] = []  # no state of theirs exists until a tie or a generator is added
         self._slopes: list[Floats] = []
+        self._gains: list[Floats] = []
         self._root_start: Start | None = None
         self.solves = 0
 
@@ -108,10 +109,11 @@ class Tree:
             else:
                 leaf.children, leaf.sizes = None, [*leaf.sizes, *np.unique(self._cells.size).tolist()]
             return
-        bounds = dual.bounds + dual.slopes @ (self._plan - self._pricer.built)
+        bounds = self._pricer.bounds_at(dual, self._plan)
         leaf.dual = np.where(bounds > leaf.bounds, np.int32(len(self._slopes)), leaf.dual)
         leaf.bounds = np.maximum(bounds, leaf.bounds)
         self._slopes.append(dual.slopes)
+        self._gains.append(dual.gains)
         leaf.sizes.append(dual.size)
         leaf.start, leaf.children, leaf.last_used = (
             dual.solution.start,
@@ -127,7 +129,7 @@ class Tree:
         slopes, built = np.zeros((len(least), len(self._plan))), self._plan > 0
         if not self._slopes:
             return slopes
-        change = np.where(built, -1, 1)
+        change, green = np.where(built, -1, 1), np.array(self._pricer.renewables, dtype=int)
         table, most_changes = np.array(self._slopes) * change, max(candidates.most_at_once + built.sum(), 1)
         reshapes = np.array([row.is_line or row.holds_island for row in candidates.rows], dtype=bool) & ~built
         for band in np.array_split(np.argsort(self._cells.size, kind="stable"), min(_BANDS, len(least))):
@@ -136,6 +138,11 @@ class Tree:
                 for leaf in leaves:
                     np.minimum.at(into, leaf.dual[band], leaf.bounds[band] - least[band])
             spread = np.minimum(lead, np.maximum(lag, 0))[:, None] / most_changes
-            slopes[band] = (table + spread + np.minimum(lag, 0)[:, None] * reshapes).min(axis=0) * change
+            rows = table + spread + np.minimum(lag, 0)[:, None] * reshapes
+            slopes[band] = rows.min(axis=0) * change
+            # The least of the leaves is concave in a renewable's share, so it lies above this mix of both ends.
+            dull, bright = rows[:, green], rows[:, green] + np.array(self._gains) * change[green]
+            gain = (bright.min(axis=0) - dull.min(axis=0)) * change[green]
+            slopes[np.ix_(band, green)] += self._pricer.shares[band] * gain
         # The leaves need the plan's ties. Doing without one never lowers the cost, so 0 is a safe slope.
         return np.where(built & candidates.is_line, 0, slopes)

@@ -6,30 +6,36 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
-from dgda.errors import SolveError
+from dgda.errors import Inoperable, SolveError
 from dgda.model.build import dispatch_model, relaxed_model, typical_data, typical_dispatch_data
 from dgda.model.cones import EXACT, FAIR, ROUGH, Precision
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
-from dgda.model.program import Program, Start
+from dgda.model.program import Program, Solution, Start
+from dgda.model.stores import Schedule
+from dgda.operate.charging import with_batteries
 from dgda.operate.check import check_day
 from dgda.operate.dispatch import Dispatcher
-from dgda.operate.record import DayRecord, profile_day, record_day
+from dgda.operate.record import DayRecord, profile_day, record_day, with_details
 from dgda.operate.schedule import Hour, operate_day
 from dgda.operate.shared import States, follow
+from dgda.operate.steps import with_steps
 from dgda.problem import Problem
 from dgda.solve.clock import Clock
+from dgda.solve.cut import Cut
 from dgda.solve.duals import Pricer, shared_cuts, with_slivers
 from dgda.solve.families import cells_of, mean_scenario, price_nodes
+from dgda.solve.storing import cut_with_batteries
 from dgda.study.settings import HOURS
 
+T = TypeVar("T")
 Hints = Mapping[int, Sequence[Bools]]  # switch states worth a try, by scenario
 Family = Sequence[int]  # scenarios with the same outages
 
@@ -52,17 +58,6 @@ GRADES = {
 }
 
 
-@dataclass(frozen=True)
-class Cut:
-    """A scenario's running cost is at least `intercept + slopes · build`."""
-
-    intercept: float
-    slopes: Floats
-
-    def at(self, built: Floats) -> float:
-        return float(self.intercept + (self.slopes * built).sum())
-
-
 class Worker:
     def __init__(self, problem: Problem, clock: Clock, comm: Any) -> None:
         self.problem, self.clock, self.comm = problem, clock, comm
@@ -78,6 +73,17 @@ class Worker:
         self._starts: dict[tuple[str, int, tuple[int, ...]], Start] = {}
         self._guesses: dict[Plan, Bools] = {}
         self._switches: dict[tuple[Plan, int], list[Bools]] = {}
+        self._charging: dict[tuple[object, ...], Schedule] = {}
+        self._enforcing: dict[tuple[int, ...], Worker] = {}
+
+    def enforcing(self, caps: tuple[int, ...]) -> Worker:
+        """A twin for which shedding also costs the price of these caps."""
+        if not caps:
+            return self
+        if caps not in self._enforcing:
+            twin = self._enforcing[caps] = Worker(replace(self.problem, enforced=caps), self.clock, self.comm)
+            twin.structure.tracks_supply = self.structure.tracks_supply
+        return self._enforcing[caps]
 
     @cached_property
     def relaxed(self) -> Program:
@@ -107,9 +113,9 @@ class Worker:
 
     def conditions(self, s: int) -> Conditions:
         scenario = self.problem.scenarios[s]
-        if scenario.outages not in self._conditions:
-            self._conditions[scenario.outages] = Conditions(self.structure, scenario)
-        return self._conditions[scenario.outages]
+        if (key := scenario.likeness) not in self._conditions:
+            self._conditions[key] = Conditions(self.structure, scenario)
+        return self._conditions[key]
 
     def _scenario(self, *family: int) -> tuple[Conditions, Day]:
         return self.conditions(family[0]), Day(self.problem, mean_scenario(self.problem, family))
@@ -133,7 +139,7 @@ class Worker:
             return [self.relax(family[0], built, grade)]
         built = with_slivers(built, problem.candidates.is_line)
         costs, slopes, last = np.zeros(len(family)), np.zeros((len(family), len(built))), None
-        for cells in cells_of(problem, family, price_nodes(problem, family, built)[0]):
+        for cells in cells_of(problem, family, price_nodes(problem, family, built)[0], built):
             self.clock.check()
             pricer = Pricer(self.relaxed, self.conditions(family[0]), cells, built)
             starts = self._shared_starts.setdefault((family[0], cells.price_per_mwh, grade.load_spread), [])
@@ -141,8 +147,20 @@ class Worker:
             costs, slopes, last = costs + more[0], slopes + more[1], starts[-1]
         return list(map(Cut, (costs - slopes @ built).tolist(), slopes))
 
-    def estimate(self, family: Family, plan: Plan) -> float:
-        return sum(hour.point.cost for hour in self.sketch(family, plan))
+    def estimate(self, family: Family, plan: Plan, beside: Plan | None = None) -> Floats:
+        """The `figures` of its sketch, with every cap enforced, and in the switch states of `beside` if given."""
+        worker = self.enforcing(self.problem.all_caps)
+        return self.figures(plan, lambda: worker.sketch_like(family, plan, beside))
+
+    def figures(self, plan: Plan, operated: Callable[[], Sequence[Hour]]) -> Floats:
+        """A day's running cost, the energy shed, and what each cap limits. Infinite if the plan fails on it."""
+        try:
+            day = record_day(self.problem, operated())
+        except Inoperable:
+            if not self.problem.candidates.can_fail(plan):
+                raise
+            return np.array([np.inf, 0, *[0] * len(self.problem.ceilings)])
+        return np.array([day.cost, day.shed_mwh, *day.capped])
 
     def sketch(self, family: Family, plan: Plan, schedule: Sequence[Bools] = ()) -> list[Hour]:
         """The mean day in a few periods with radial switching, whose states are kept for `hold_switches`."""
@@ -153,22 +171,28 @@ class Worker:
         self._switches[plan, family[0]] = [hours[period.hours[0]].point.closed for period in periods]
         return hours
 
-    def sketch_like(self, family: Family, of_plan: Plan, plan: Plan) -> list[Hour]:
+    def sketch_like(self, family: Family, plan: Plan, of_plan: Plan | None) -> list[Hour]:
         """With the switch states found for `of_plan`, as long as they keep the same buses live."""
+        if of_plan is None:
+            return self.sketch(family, plan)
         if (of_plan, family[0]) not in self._switches:
             self.sketch(family, of_plan)
-        (conditions, day), hours = self._scenario(*family), []
+        conditions, day = self._scenario(*family)
+        hours: dict[int, Hour] = {}
         theirs, ours = (Dispatcher(self._dispatch, conditions, p, FAIR, self.clock.check) for p in (of_plan, plan))
         for period, closed in zip(day.sketch(), self._switches[of_plan, family[0]], strict=True):
             if (theirs.live(closed) != ours.live(closed)).any() or not (point := ours.point(closed, period)):
                 return self.sketch(family, plan)
-            hours += [Hour(period, point)] * len(period.hours)
-        return hours
+            hours |= dict.fromkeys(period.hours, Hour(period, point))
+        return with_batteries(ours, with_steps(ours, [hours[h] for h in range(HOURS)]))
 
     def hold_switches(self, family: Family, of_plan: Plan, plan: Plan) -> Cut | None:
         """Cost and slopes of `plan` with the switch states found for `of_plan`. A guide, not a bound."""
         if (of_plan, s := family[0]) not in self._switches:
-            self.estimate(family, of_plan)
+            try:
+                self.sketch(family, of_plan)
+            except Inoperable:
+                return None
         conditions, day = self._scenario(*family)
         periods = day.sketch()
         data = [
@@ -202,7 +226,7 @@ class Worker:
         self, dispatcher: Dispatcher, plan: Plan, periods: Sequence[Period], hints: Sequence[Bools] = ()
     ) -> list[Hour]:
         if not self.problem.study.switching.shared:
-            return operate_day(dispatcher, periods, hints)
+            return with_batteries(dispatcher, with_steps(dispatcher, operate_day(dispatcher, periods, hints)))
         if plan in self.schedules:
             return follow(dispatcher, periods, self.schedules[plan])
         ties = tuple(c for c in plan if self.problem.candidates.is_line[c])
@@ -216,30 +240,59 @@ class Worker:
     def keep_schedules(self, schedules: Mapping[Plan, Sequence[Bools]]) -> None:
         self.schedules |= schedules
 
-    def cost_and_shed(self, s: int, plan: Plan) -> tuple[float, float]:
-        day = record_day(self.problem, self.operate(s, plan), False)
-        return day.cost, day.shed_mwh
+    def in_full(self, s: int, plan: Plan) -> Floats:
+        return self.figures(plan, lambda: self.operate(s, plan))
 
-    def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord:
-        problem, hours = self.problem, self.operate(s, plan, hints.get(s, ()))
-        return replace(
-            record_day(problem, hours, details),
-            profile=profile_day(problem, hours, self.conditions(s).sources_up),
+    def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord | None:
+        """None if the plan fails on this day."""
+        problem, conditions = self.problem, self.conditions(s)
+        try:
+            hours = self.operate(s, plan, hints.get(s, ()))
+        except Inoperable:
+            if not problem.candidates.can_fail(plan):
+                raise
+            return None
+        day = replace(
+            record_day(problem, hours),
+            profile=profile_day(problem, hours, conditions.sources_up),
             check=check_day(problem, problem.scenarios[s], plan, hours),
         )
+        return with_details(day, problem, hours, [c for c in plan if conditions.available[c]]) if details else day
 
     def _cut(
         self, purpose: str, s: int, periods: Sequence[Period], data: Sequence[Data], built: Floats, precision: Precision
     ) -> Cut | None:
         built = with_slivers(built, self.problem.candidates.is_line)
-        cost, slopes, start = 0.0, np.zeros(len(built)), None
-        for period, numbers in zip(periods, data, strict=True):
+        start = None
+
+        def solve(t: int, more: Data) -> Solution:
+            nonlocal start
             self.clock.check()
-            key = purpose, s, period.hours
-            start = self._starts.get(key) or self._starts.get(("relaxed", s, period.hours), start)
-            solution = self.relaxed.solve(numbers | {"build": built}, precision, start)
-            if solution is None:
-                return None
+            key = purpose, s, periods[t].hours
+            start = self._starts.get(key) or self._starts.get(("relaxed", s, periods[t].hours), start)
+            if (solution := self.relaxed.solve(data[t] | more | {"build": built}, precision, start)) is None:
+                raise Inoperable
             start = self._starts[key] = solution.start
-            cost, slopes = cost + solution.cost, slopes + solution.slopes
-        return Cut(cost - float((slopes * built).sum()), slopes)
+            return solution
+
+        try:
+            if self.problem.candidates.batteries:
+                rows, key = self.relaxed.model.rows["on_target"], (purpose, s, *(period.hours for period in periods))
+                cut, self._charging[key] = cut_with_batteries(
+                    solve, rows, self.conditions(s), periods, built, self._charging.get(key), precision.overload / 4
+                )
+                return cut
+            solutions = [solve(t, {}) for t in range(len(periods))]
+        except Inoperable:
+            return None
+        slopes = sum((solution.slopes for solution in solutions), np.zeros(len(built)))
+        return Cut(sum(solution.cost for solution in solutions) - float((slopes * built).sum()), slopes)
+
+
+def enforcing(caps: tuple[int, ...], task: Callable[..., T]) -> Callable[..., T]:
+    """The task as the twin for those caps does it."""
+    return partial(_on_twin, caps, task) if caps else task
+
+
+def _on_twin(caps: tuple[int, ...], task: Callable[..., T], worker: Worker, *args: Any) -> T:
+    return task(worker.enforcing(caps), *args)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from pydantic_core import ErrorDetails
 
 from dgda.errors import InputIssue, collecting, refuse, suggest
 from dgda.files import read_text
-from dgda.study.curves import CURVES, read_curve
+from dgda.study.agreement import contradictions
+from dgda.study.catalogue import CATALOGUES, read_catalogue
+from dgda.study.curves import CURVES, read_curve, read_days
 from dgda.study.settings import Study
 
 log = logging.getLogger(__name__)
@@ -22,6 +25,11 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 BUILT_IN = ("ieee33", "ieee69")
 _KEYS = [f"{section}.{key}" for section, values in Study().model_dump().items() for key in values]
+_TABLES: dict[str, Callable[[Path], object]] = {
+    **{f"{section}.{name}": partial(read_curve, key=name) for name, section in CURVES.items()},
+    **{f"{section}.types": partial(read_catalogue, kind=kind) for section, kind in CATALOGUES.items()},
+    "economics.days": read_days,
+}
 
 
 def _read_toml(source: str | Path) -> dict[str, Any]:
@@ -85,12 +93,12 @@ class _Draft:
         for key in ("network.source", "uncertainty.set"):
             if isinstance(self.values.get(key), str) and self.values[key] not in BUILT_IN:
                 self.values[key] = str(self.locate(key))
-        for name in CURVES:
-            if isinstance(self.values.get(key := f"economics.{name}"), str):
+        for key, read in _TABLES.items():
+            if isinstance(self.values.get(key), str):
                 path = self.locate(key)
                 del self.values[key]
                 with collecting(self.issues):
-                    self.values[key] = read_curve(path, name)
+                    self.values[key] = read(path)
 
     def validate(self) -> Study:
         nested: dict[str, dict[str, object]] = {}
@@ -102,8 +110,18 @@ class _Draft:
         except ValidationError as error:
             for detail in error.errors():
                 if (key := ".".join(map(str, detail["loc"][:2]))) in self.values:
-                    self.reject(key, f"{detail['input']!r} is not allowed", _remedy(detail))
+                    self.reject(key, _problem(detail), _remedy(detail))
             return self.validate()
+
+
+def _problem(detail: ErrorDetails) -> str:
+    _, key, *inside = detail["loc"]
+    if key not in ("types", "days"):
+        return f"{detail['input']!r} is not allowed"
+    if len(inside) < 2:
+        return "this list is not allowed"
+    what = "is missing" if detail["type"] == "missing" else f"= {detail['input']!r} is not allowed"
+    return f"in entry {int(inside[0]) + 1}, {inside[1]} {what}"
 
 
 def _remedy(detail: ErrorDetails) -> str:
@@ -123,6 +141,9 @@ def read_study(source: str | Path, overrides: Mapping[str, object], issues: list
     if study.network.v_min_pu >= study.network.v_max_pu:
         draft.reject("network.v_min_pu", "is not below network.v_max_pu", "Widen the voltage limits.")
         draft.values.pop("network.v_max_pu", None)
+        study = draft.validate()
+    while found := next(contradictions(study), None):
+        draft.reject(*found)
         study = draft.validate()
     if study.uncertainty.set is not None:
         # Nothing says that a given set comes from the study's distribution, unless fresh samples are asked for.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+import itertools
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -12,6 +13,9 @@ LOAD_PROFILE = (
     *(0.56, 0.52, 0.50, 0.49, 0.50, 0.54, 0.60, 0.66, 0.70, 0.72, 0.74, 0.75),
     *(0.74, 0.72, 0.70, 0.70, 0.76, 0.88, 0.96, 1.00, 0.96, 0.88, 0.76, 0.64),
 )
+SOLAR_PROFILE = (0.0,) * 6 + (0.06, 0.2, 0.38, 0.55, 0.68, 0.75, 0.75, 0.68, 0.55, 0.38, 0.2, 0.06) + (0.0,) * 6
+WIND_PROFILE = (0.38,) * 7 + (0.3,) * 10 + (0.36,) * 7
+WEATHER = ("solar", "wind")
 
 
 def _is_number(value: object) -> bool:
@@ -25,12 +29,34 @@ def _curve(value: Any) -> tuple[float, ...]:
     return tuple(values)
 
 
-def _bus_ids(value: Any) -> str | tuple[str, ...]:
+def _tupled(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _rising(years: list[int]) -> list[int]:
+    if not years or any(a >= b for a, b in itertools.pairwise(years)):
+        raise ValueError("Give one or more years, in rising order")
+    return years
+
+
+def _table(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        raise ValueError("Give the path of a CSV file, or a list of tables")
+    return tuple(value)
+
+
+def _distinct(rows: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len({row.name for row in rows}) < len(rows):
+        raise ValueError("Give each its own name")
+    return rows
+
+
+def _ids(value: Any) -> str | tuple[str, ...]:
     if value == "all":
         return "all"
     if isinstance(value, list | tuple) and all(type(bus) in (str, int) for bus in value):
         return tuple(dict.fromkeys(map(str, value)))
-    raise ValueError('Give "all" or a list of bus ids')
+    raise ValueError('Give "all" or a list of ids')
 
 
 def _solver_name(value: Any) -> Any:
@@ -38,17 +64,6 @@ def _solver_name(value: Any) -> Any:
     if isinstance(value, str):
         return value.lower().removeprefix("appsi_").removesuffix("_direct").removesuffix("_persistent")
     return value
-
-
-def _only(available: object) -> AfterValidator:
-    """For a key whose name is fixed but whose other values are not built yet."""
-
-    def check(value: object) -> object:
-        if value != available:
-            raise ValueError("This version supports only the default; leave the key out")
-        return value
-
-    return AfterValidator(check)
 
 
 def _not_one(count: int) -> int:
@@ -63,7 +78,16 @@ Price = Annotated[float, Field(ge=-1e7, le=1e7)]
 Rate = Annotated[float, Field(ge=0, le=1e7)]
 Size = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
-BusIds = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_bus_ids)]
+Years = Annotated[float, Field(ge=0.01, le=1000)]
+Name = Annotated[str, Field(min_length=1)]
+Ids = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_ids)]
+Budget = Annotated[Money | tuple[Money, ...], BeforeValidator(_tupled)]  # in all, or for each build year
+Prices = Annotated[tuple[Price, ...], BeforeValidator(_curve)]
+Levels = Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)]
+Shares = Annotated[tuple[Share, ...], BeforeValidator(_curve)]
+Control = Literal["continuous", "fixed", "switched"]
+Steps = Annotated[int, Field(ge=1, le=20)]
+Efficiency = Annotated[float, Field(ge=0.1, le=1)]
 
 
 class Section(BaseModel):
@@ -77,36 +101,119 @@ class NetworkSettings(Section):
     export: bool = False
 
 
+class TypicalDay(Section):
+    """A curve that is left out is the study's."""
+
+    name: Name
+    weight: float = Field(gt=0, le=1e9)
+    price_per_mwh: Prices | None = None
+    load_profile: Levels | None = None
+    solar_profile: Shares | None = None
+    wind_profile: Shares | None = None
+    classes: dict[str, Levels] = {}
+
+
 class Economics(Section):
     voll_per_mwh: Rate = 100
-    years: float = Field(default=10, ge=0.01, le=1000)
+    years: Years = 10
     discount_rate: Share = 0.0
     loss_penalty: float = Field(default=1.0, ge=0, le=1000)
-    price_per_mwh: Annotated[tuple[Price, ...], BeforeValidator(_curve)] = PRICE_PER_MWH
-    load_profile: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], BeforeValidator(_curve)] = LOAD_PROFILE
-    load_growth: Annotated[float, _only(0)] = 0.0
-    build_years: Annotated[list[int], _only([0])] = [0]
+    price_per_mwh: Prices = PRICE_PER_MWH
+    load_profile: Levels = LOAD_PROFILE
+    load_growth: float = Field(default=0.0, ge=-0.5, le=0.5)
+    build_years: Annotated[list[Annotated[int, Field(ge=0)]], AfterValidator(_rising)] = [0]
+    days: Annotated[tuple[TypicalDay, ...], BeforeValidator(_table), AfterValidator(_distinct)] = ()
 
 
-class Generators(Section):
+class DeviceType(Section):
+    """A row of a catalogue. What it leaves out is its section's."""
+
+    name: Name
+    cost: Money | None = None
+    upkeep_per_yr: Money | None = None
+    life_years: Years | None = None
+    buses: Ids | None = None
+
+
+class GeneratorType(DeviceType):
+    resource: Literal["fuel", "solar", "wind"] = "fuel"
+    size_kva: Size | None = None
+    fuel_per_mwh: Rate | None = None
+    islanding: bool | None = None
+
+
+class CapacitorType(DeviceType):
+    size_kvar: Size | None = None
+    control: Control | None = None
+    steps: Steps | None = None
+
+
+class BatteryType(DeviceType):
+    power_kw: Size | None = None
+    energy_kwh: Size | None = None
+    efficiency: Efficiency | None = None
+    reserve: Share | None = None
+    islanding: bool | None = None
+
+
+class Assets(Section):
+    budget: Budget
+    upkeep_per_yr: Money = 0
+    life_years: Years | None = None
+
+
+class Devices(Assets):
+    cost: Money
+    buses: Ids = "all"
+    max_per_bus: int = Field(default=1, ge=1, le=20)
+    types: tuple[DeviceType, ...] = ()
+
+    def catalogue(self) -> list[tuple[Any, Self]]:
+        """Each type, with the section as that type amends it. With no types the section is the only one."""
+        amended = [(row, self.model_copy(update=row.model_dump(exclude_none=True))) for row in self.types]
+        return amended or [(None, self)]
+
+
+class Generators(Devices):
     size_kva: Size = 350
     cost: Money = 525_000
     fuel_per_mwh: Rate = 20
-    budget: Money = 4_000_000
-    buses: BusIds = "all"
+    budget: Budget = 4_000_000
     islanding: bool = True
+    solar_profile: Shares = SOLAR_PROFILE
+    wind_profile: Shares = WIND_PROFILE
+    types: Annotated[tuple[GeneratorType, ...], BeforeValidator(_table), AfterValidator(_distinct)] = ()
+
+    @property
+    def follow_weather(self) -> bool:
+        return any(row.resource in WEATHER for row in self.types)
 
 
-class Capacitors(Section):
+class Capacitors(Devices):
     size_kvar: Size = 200
     cost: Money = 100_000
-    budget: Money = 400_000
-    buses: BusIds = "all"
-    control: Annotated[str, _only("continuous")] = "continuous"
+    budget: Budget = 400_000
+    control: Control = "continuous"
+    switched_cost: Money | None = None
+    steps: Steps = 2
+    max_operations: int = Field(default=8, ge=0, le=1000)
+    types: Annotated[tuple[CapacitorType, ...], BeforeValidator(_table), AfterValidator(_distinct)] = ()
 
 
-class Ties(Section):
-    budget: Money = 100_000
+class Batteries(Devices):
+    power_kw: Size = 250
+    energy_kwh: Size = 1000
+    cost: Money = 350_000
+    budget: Budget = 0
+    efficiency: Efficiency = 0.88
+    reserve: Share = 0.5
+    reactive_share: float = Field(default=0.75, ge=0, le=10)
+    islanding: bool = True
+    types: Annotated[tuple[BatteryType, ...], BeforeValidator(_table), AfterValidator(_distinct)] = ()
+
+
+class Ties(Assets):
+    budget: Budget = 100_000
 
 
 class Switching(Section):
@@ -121,6 +228,8 @@ class Uncertainty(Section):
     load_std: Share = 0.1
     load_correlation: Share = 0.5
     price_std: Share = 0.1
+    solar_std: Share = 0.25
+    wind_std: Share = 0.4
     hourly_load_std: Share = 0.0
     hourly_price_std: Share = 0.0
     outage_rate: Share = 0.01
@@ -139,8 +248,9 @@ class ModelSettings(Section):
 
 
 class Risk(Section):
-    cvar_weight: Annotated[float, _only(0)] = 0.0
+    cvar_weight: Share = 0.0
     cvar_level: float = Field(default=0.95, gt=0, lt=1)
+    max_eens_mwh_per_day: Rate | None = None
 
 
 class Solve(Section):
@@ -174,6 +284,7 @@ class Study(Section):
     economics: Economics = Economics()
     generators: Generators = Generators()
     capacitors: Capacitors = Capacitors()
+    batteries: Batteries = Batteries()
     ties: Ties = Ties()
     switching: Switching = Switching()
     uncertainty: Uncertainty = Uncertainty()

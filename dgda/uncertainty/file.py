@@ -13,9 +13,9 @@ import numpy as np
 
 from dgda.arrays import Floats
 from dgda.errors import InputIssue, raise_if_any, refuse
-from dgda.network.feeder import Feeder
+from dgda.network.feeder import Feeder, filled
 from dgda.network.parallel import circuits_of
-from dgda.study.settings import HOURS
+from dgda.study.settings import HOURS, WEATHER
 from dgda.tables import Row, read_table, write_table
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
 
@@ -23,12 +23,13 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _BY_BUS = ("p_factor:", "q_factor:")
+_WEATHER = [f"{name}_factor" for name in WEATHER]
 _MOST_BYTES = 4_000_000_000  # a saved set holds two numbers a bus and scenario
 _SUM_TOLERANCE = 1e-3  # thirds written as 0.3333 pass, and are scaled to sum to 1
 
 
 def read_scenarios(path: Path, feeder: Feeder) -> list[Scenario]:
-    optional = ["outages", "load_factor", "price_factor", "format_version"]
+    optional = ["outages", "load_factor", "price_factor", *_WEATHER, "format_version"]
     table = read_table(path, ["scenario", "probability"], optional, _BY_BUS, _MOST_BYTES)
     if any(row.optional("format_version") not in (None, FORMAT_VERSION) for row in table.rows):
         raise refuse(path, "this version is not known", "Upgrade dgda.", "format_version")
@@ -59,7 +60,11 @@ def _scenario(row: Row, feeder: Feeder) -> Scenario:
         for prefix in _BY_BUS
     )
     name, probability = row.text("scenario"), row.number("probability", 0, 1 + 1e-9)
-    return Scenario(name, probability, p_factor, q_factor, _factors(row, "price_factor", -1000), _outages(row, feeder))
+    weather = None
+    if set(_WEATHER) & set(row.table.columns):
+        weather = filled((row.optional(column, 0, 1000) for column in _WEATHER), 1)
+    price_factor = _factors(row, "price_factor", -1000)
+    return Scenario(name, probability, p_factor, q_factor, price_factor, _outages(row, feeder), weather)
 
 
 def _factors(row: Row, column: str, low: float) -> Floats:
@@ -103,9 +108,10 @@ def write_scenarios(path: Path, scenarios: Sequence[Scenario], feeder: Feeder) -
         factors = (scenario.price_factor, *scenario.p_factor.T, *scenario.q_factor.T)
         outages = " ".join(outage(*each) for each in scenario.outages)
         cells = [" ".join(map(str, hours.tolist())) for hours in factors]
-        return [FORMAT_VERSION, scenario.name, scenario.probability, outages, *cells]
+        sky = [1] * len(weather) if scenario.weather is None else scenario.weather.tolist()
+        return [FORMAT_VERSION, scenario.name, scenario.probability, outages, *sky, *cells]
 
     by_bus = [prefix + bus for prefix in _BY_BUS for bus in feeder.bus_ids]
-    write_table(
-        path, ["format_version", "scenario", "probability", "outages", "price_factor", *by_bus], map(row, scenarios)
-    )
+    weather = _WEATHER * any(scenario.weather is not None for scenario in scenarios)
+    columns = ["format_version", "scenario", "probability", "outages", *weather, "price_factor", *by_bus]
+    write_table(path, columns, map(row, scenarios))

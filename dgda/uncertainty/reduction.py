@@ -15,6 +15,7 @@ from dgda.uncertainty.scenarios import Scenario
 # An outage that cuts nothing off today, such as a tie's, matters once something is built. It
 # counts for this share of the day's energy cost, so that it does not ride along on a likely day.
 _OUTAGE_SHARE = 0.01
+_WEATHER_SHARE = 0.2  # of the energy cost: a guess at what sun or wind may come to supply
 _ROWS_AT_ONCE = 256
 _SHORTLIST = 24
 
@@ -82,7 +83,11 @@ def _dollars(
     out = np.zeros((len(samples), len(column)))
     for row, sample in zip(out, samples, strict=True):
         row[[column[outage] for outage in sample.outages]] = 1
-    return np.column_stack([lost, lost.sum(axis=1), energy_cost, out * _OUTAGE_SHARE * np.abs(energy_cost).mean()])
+    bill = np.abs(energy_cost).mean()
+    weather = np.array([() if sample.weather is None else sample.weather for sample in samples])
+    return np.column_stack(
+        [lost, lost.sum(axis=1), energy_cost, out * _OUTAGE_SHARE * bill, weather * _WEATHER_SHARE * bill]
+    )
 
 
 def backward_reduction(points: Floats, probability: Floats, keep: int) -> tuple[Ints, Floats]:

@@ -19,7 +19,9 @@ PLANNING, VALIDATION, REPLICATIONS = 0, 1, 1000
 _DECIMALS = 6  # short enough to read in a saved set, which then reloads exactly
 
 
-def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANNING) -> list[Scenario]:
+def sample_scenarios(
+    settings: Uncertainty, feeder: Feeder, purpose: int = PLANNING, weather: bool = False
+) -> list[Scenario]:
     """Each sample has its own stream, so it does not depend on the ranks, nor in Monte Carlo on the sample size."""
     rates = _rates(settings, feeder)
     slots: Sequence[Slot | None] = [None] * settings.samples
@@ -30,6 +32,11 @@ def sample_scenarios(settings: Uncertainty, feeder: Feeder, purpose: int = PLANN
         _draw(f"s{k + 1}", np.random.default_rng([settings.seed, purpose, k]), settings, feeder, rates, slot)
         for k, slot in enumerate(slots)
     ]
+    for k, (scenario, density) in enumerate(drawn) if weather else ():
+        spread = np.array([settings.solar_std, settings.wind_std])
+        scores = np.random.default_rng([settings.seed, purpose, k, 2]).normal(size=2) * (spread > 0)
+        factors = np.maximum(1 + spread * scores, 0).round(_DECIMALS)
+        drawn[k] = replace(scenario, weather=factors), density - float(scores @ scores) / 2
     if settings.weights == "equal":
         return [scenario for scenario, _ in drawn]
     log_density = np.array([density for _, density in drawn])

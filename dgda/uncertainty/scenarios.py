@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.network.feeder import Feeder
-from dgda.study.settings import Study
+from dgda.study.settings import WEATHER, Study
+from dgda.uncertainty.calendar import Curves
 
 EQUIPMENT = ("generator", "capacitor", "substation")
 
@@ -22,6 +24,19 @@ class Scenario:
     q_factor: Floats
     price_factor: Floats  # 1 or 24 hours
     outages: tuple[tuple[str, int], ...]  # ("line", its position) or (one of EQUIPMENT, its bus's position)
+    weather: Floats | None = None  # by WEATHER, a factor for the day
+    curves: Curves | None = None  # of a representative day, in place of the study's
+    year: int | None = None
+    built_by: float = math.inf  # what is built in this year or before is in service
+
+    @property
+    def likeness(self) -> tuple[object, ...]:
+        """Scenarios that agree in this differ only in their factors."""
+        return frozenset(self.outages), self.built_by, self.curves and self.curves.name
+
+    @property
+    def is_emergency(self) -> bool:
+        return any(kind in ("line", "substation") for kind, _ in self.outages)
 
     @classmethod
     def usual(cls) -> Scenario:
@@ -32,10 +47,19 @@ class Scenario:
     def load_pu(self, study: Study, feeder: Feeder) -> Complexes:
         """By hour and bus."""
         peak = feeder.load_pu.real * self.p_factor + 1j * feeder.load_pu.imag * self.q_factor
-        return np.array(study.economics.load_profile)[:, None] * peak
+        return np.multiply(self.curves.load if self.curves else self.level(study)[:, None], peak)
+
+    def level(self, study: Study) -> Floats:
+        return self.curves.level if self.curves else np.array(study.economics.load_profile)
+
+    def availability(self, study: Study) -> Floats:
+        """By hour and WEATHER, the share of its size that a generator can give."""
+        usual = np.column_stack([getattr(study.generators, f"{name}_profile") for name in WEATHER])
+        factor = 1 if self.weather is None else self.weather
+        return np.minimum((self.curves.availability if self.curves else usual) * factor, 1)
 
     def price_per_mwh(self, study: Study) -> Floats:
-        return np.array(study.economics.price_per_mwh) * self.price_factor
+        return (self.curves.price if self.curves else np.array(study.economics.price_per_mwh)) * self.price_factor
 
     def lines_up(self, feeder: Feeder) -> Bools:
         return self._up("line", len(feeder.line_ids))

@@ -1,0 +1,135 @@
+"""The candidates as vectors, with the limits on choosing among them: budgets, and room at each site."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.candidates.offers import KINDS, Candidate, offered
+from dgda.network.feeder import Feeder
+from dgda.result import Device
+from dgda.study.settings import WEATHER, Study
+
+Plan = tuple[int, ...]  # rows of the candidate list, ascending
+
+
+@dataclass(frozen=True)
+class Purse:
+    kind: str
+    year: int | None  # None for all years together
+    dollars: float
+
+    @property
+    def name(self) -> str:
+        return self.kind if self.year is None else f"{self.kind} in year {self.year}"
+
+    def pays_for(self, row: Candidate) -> bool:
+        return row.kind == self.kind and self.year in (None, row.year)
+
+
+class Candidates:
+    """The candidates that fit their budgets. Each purse is one row of `spending`."""
+
+    def __init__(self, study: Study, feeder: Feeder) -> None:
+        self.offered = list(offered(study, feeder))
+        self.purses: list[Purse] = []
+        self.room: dict[str, int] = {}  # by kind, units at one site
+        for kind, (section, _) in KINDS.items():
+            settings = getattr(study, section)
+            self.room[kind] = getattr(settings, "max_per_bus", 1)
+            by_year = isinstance(settings.budget, tuple)
+            pairs = (
+                zip(study.economics.build_years, settings.budget, strict=True) if by_year else [(None, settings.budget)]
+            )
+            self.purses += [Purse(kind, year, dollars) for year, dollars in pairs]
+        self.budgets = np.array([purse.dollars for purse in self.purses], dtype=float)
+        self._choose_rows([r for r in self.offered if all(r.cost <= p.dollars for p in self.purses if p.pays_for(r))])
+        # How hours may be merged. These stay as they are for a shorter list, whose periods must be the same.
+        self.weather_used = np.array([any(row.weather == k for row in self.rows) for k in range(len(WEATHER))])
+        self.ties_hours = bool(self.batteries)
+
+    def _choose_rows(self, rows: list[Candidate]) -> None:
+        self.rows = rows
+        self.spending = np.array(
+            [[row.cost * purse.pays_for(row) for row in rows] for purse in self.purses], dtype=float
+        )
+        self.cost_per_day: Floats = np.array([row.cost_per_day for row in rows], dtype=float)
+        self.is_line = np.array([row.is_line for row in rows], dtype=bool)
+        self.devices = [c for c, row in enumerate(rows) if not row.is_line]
+        self.batteries = [c for c, row in enumerate(rows) if row.storage]
+        self.banks = [c for c, row in enumerate(rows) if row.steps is not None]
+        self.renewables = [c for c, row in enumerate(rows) if row.weather is not None]
+        sites: dict[object, list[int]] = {}
+        units: dict[Candidate, list[int]] = {}
+        for c, row in enumerate(rows):
+            sites.setdefault(row.site, []).append(c)
+            units.setdefault(row, []).append(c)
+        self.crowded = [site for site in sites.values() if len(site) > self.room[rows[site[0]].kind]]
+        self.twins = [units[row] for row in rows]  # by row, all that are alike; they are built in that order
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def most_at_once(self) -> int:
+        """The most candidates that any plan can hold."""
+        return sum(map(self.most_of, self.purses))
+
+    def most_of(self, purse: Purse) -> int:
+        costs = sorted(row.cost for row in self.rows if purse.pays_for(row))
+        return int((np.cumsum(costs) <= purse.dollars * (1 + 1e-12)).sum())
+
+    def only(self, kept: Sequence[int]) -> Candidates:
+        """A shorter list, for a model from which candidates were ruled out."""
+        few = copy.copy(self)
+        few._choose_rows([self.rows[c] for c in kept])
+        return few
+
+    def vector(self, plan: Plan) -> Floats:
+        built = np.zeros(len(self))
+        built[list(plan)] = 1
+        return built
+
+    def inside(self) -> Floats:
+        """A fractional plan within the limits: most of each line, and no device, which keeps programs quick."""
+        share = np.minimum(self.budgets / np.maximum(self.spending.sum(axis=1), 1e-9), 1)
+        built = np.where(self.spending > 0, share[:, None], 1).min(axis=0)
+        for site in self.crowded:
+            built[site] = np.minimum(built[site], 1 / len(site))
+        return built * 0.9 * self.is_line
+
+    def has_room(self, plan: Plan) -> bool:
+        counts = Counter(self.rows[c].site for c in plan) if self.crowded else {}
+        return all(count <= self.room[site[0]] for site, count in counts.items())
+
+    def affordable(self, plan: Plan) -> bool:
+        within = (self.spending[:, list(plan)].sum(axis=1) <= self.budgets * (1 + 1e-12)).all()
+        return bool(within) and self.has_room(plan)
+
+    def plan_of(self, rows: Iterable[int]) -> Plan:
+        """With like units taken in their order, so that one plan has one name."""
+        counts = Counter(self.twins[c][0] for c in rows)
+        return tuple(sorted(c for first, count in counts.items() for c in self.twins[first][:count]))
+
+    def rounded(self, built: Floats, threshold: float = 0.5) -> Plan:
+        """The candidates at or above `threshold`, the highest first, as far as the limits go."""
+        plan: list[int] = []
+        for c in np.argsort(-built, kind="stable").tolist():
+            if built[c] >= threshold and self.affordable((*plan, c)):
+                plan.append(c)
+        return self.plan_of(plan)
+
+    def can_fail(self, plan: Iterable[int]) -> bool:
+        """Whether a day may have no operating point: a bank that is always on can break a limit."""
+        return any(self.rows[c].steps == 0 for c in plan)
+
+    def investment_per_day(self, plan: Plan) -> float:
+        return float(self.cost_per_day[list(plan)].sum())
+
+    def describe(self, plan: Plan) -> tuple[Device, ...]:
+        return tuple(self.rows[c].device for c in plan)

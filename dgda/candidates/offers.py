@@ -1,0 +1,146 @@
+"""What a study offers to build: what each kind of device can do, and what it costs a day."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgda.network.feeder import Feeder
+from dgda.result import Device
+from dgda.study.settings import WEATHER, Assets, Devices, Economics, Study
+from dgda.uncertainty.calendar import year_weights
+
+
+@dataclass(frozen=True)
+class Storage:
+    cycling_pu: float  # energy, in per unit times hours
+    reserve_pu: float  # kept for days with an outage
+    efficiency: float  # one way
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One unit at a bus, or on a line, built in one year. `place` is that bus's or line's position.
+
+    Solvers know a device only by the abilities from `is_line` on, never by its kind.
+    """
+
+    kind: str
+    location: str
+    place: int
+    cost: float
+    type: str = ""
+    year: int = 0
+    cost_per_day: float = 0.0
+    upkeep_per_day: float = 0.0  # the part of that which is no capital
+    is_line: bool = False  # it changes which switch states exist
+    size_pu: float = 0.0  # its nameplate
+    p_pu: tuple[float, float] = (0.0, 0.0)  # the least and the most
+    q_pu: tuple[float, float] = (0.0, 0.0)
+    is_round: bool = False  # P² + Q² ≤ size²
+    fuel_per_mwh: float = 0.0
+    holds_island: bool = False
+    weather: int | None = None  # which of WEATHER scales its most P
+    steps: int | None = None  # for a bank whose Q follows the squared voltage; 0 if it is always on
+    storage: Storage | None = None
+
+    @property
+    def device(self) -> Device:
+        return Device(self.kind, self.location, self.year, self.type)
+
+    @property
+    def site(self) -> tuple[str, int]:
+        """Rows of one site compete for its room."""
+        return self.kind, self.place
+
+
+Offers = Iterator[tuple[Candidate, Assets]]
+
+
+def _at_buses(row: Candidate, settings: Devices, feeder: Feeder) -> Offers:
+    for b, bus in enumerate(feeder.bus_ids):
+        if settings.buses == "all" or bus in settings.buses:
+            yield from [(replace(row, location=bus, place=b), settings)] * settings.max_per_bus
+
+
+def _generators(study: Study, feeder: Feeder) -> Offers:
+    for entry, settings in study.generators.catalogue():
+        size = settings.size_kva / feeder.base_kva
+        row = Candidate("generator", "", 0, settings.cost, entry.name if entry else "", size_pu=size, p_pu=(0, size))
+        if entry and entry.resource in WEATHER:
+            row = replace(row, fuel_per_mwh=entry.fuel_per_mwh or 0.0, weather=WEATHER.index(entry.resource))
+        else:
+            fuel, holds = settings.fuel_per_mwh, settings.islanding
+            row = replace(row, q_pu=(-size, size), is_round=True, fuel_per_mwh=fuel, holds_island=holds)
+        yield from _at_buses(row, settings, feeder)
+
+
+def _capacitors(study: Study, feeder: Feeder) -> Offers:
+    for entry, settings in study.capacitors.catalogue():
+        size, cost = settings.size_kvar / feeder.base_kva, settings.cost
+        if (
+            settings.control == "switched"
+            and settings.switched_cost is not None
+            and not (entry and entry.cost is not None)
+        ):
+            cost = settings.switched_cost
+        steps = {"continuous": None, "fixed": 0, "switched": settings.steps}[settings.control]
+        row = Candidate(
+            "capacitor", "", 0, cost, entry.name if entry else "", size_pu=size, q_pu=(0, size), steps=steps
+        )
+        yield from _at_buses(row, settings, feeder)
+
+
+def _ties(study: Study, feeder: Feeder) -> Offers:
+    for k, line in enumerate(feeder.network.lines):
+        if line.status == "candidate" and line.cost is not None:
+            yield Candidate("tie", line.line, k, line.cost, is_line=True), study.ties
+
+
+def _batteries(study: Study, feeder: Feeder) -> Offers:
+    for entry, settings in study.batteries.catalogue() if np.any(study.batteries.budget) else ():
+        p, energy = settings.power_kw / feeder.base_kva, settings.energy_kwh / feeder.base_kva
+        row = Candidate(
+            "battery",
+            "",
+            0,
+            settings.cost,
+            entry.name if entry else "",
+            size_pu=p,
+            p_pu=(-p, p),
+            q_pu=(-p * settings.reactive_share, p * settings.reactive_share),
+            holds_island=settings.islanding,
+            storage=Storage(energy * (1 - settings.reserve), energy * settings.reserve, math.sqrt(settings.efficiency)),
+        )
+        yield from _at_buses(row, settings, feeder)
+
+
+# By kind, its section of the study and its offers.
+KINDS: dict[str, tuple[str, Callable[[Study, Feeder], Offers]]] = {
+    "generator": ("generators", _generators),
+    "capacitor": ("capacitors", _capacitors),
+    "tie": ("ties", _ties),
+    "battery": ("batteries", _batteries),
+}
+
+
+def daily_share(economics: Economics, life_years: float | None) -> float:
+    """What one dollar of investment costs a day: the capital recovery factor over 365."""
+    rate, years = economics.discount_rate, life_years or economics.years
+    return float(rate / -np.expm1(-years * np.log1p(rate)) if rate else 1 / years) / 365
+
+
+def offered(study: Study, feeder: Feeder) -> Iterator[Candidate]:
+    """An asset pays its annuity and upkeep in each year of the horizon that it serves, and nothing beyond."""
+    economics, weights = study.economics, year_weights(study.economics)
+    for _, offers in KINDS.values():
+        found = sorted(offers(study, feeder), key=lambda pair: pair[0].place)
+        for year in economics.build_years:
+            share = 1 - float(weights[:year].sum())
+            for row, settings in found:
+                upkeep = settings.upkeep_per_yr / 365 * share
+                capital = row.cost * daily_share(economics, settings.life_years) * share
+                yield replace(row, year=year, cost_per_day=capital + upkeep, upkeep_per_day=upkeep)

@@ -1,0 +1,79 @@
+"""From each scenario's running cost to the one number by which plans are compared: mean, CVaR and caps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgda.arrays import Floats
+
+_CAP_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Ceiling:
+    """A cap on the mean of a weighted sum of the energy that buses shed."""
+
+    key: str
+    limit: float
+    per_mwh: Floats  # by bus
+    price: float  # dollars a day for each unit over the limit: so much that no saving makes up for it
+
+
+def tail_of(costs: Floats, probability: Floats, level: float) -> tuple[float, Floats]:
+    """The value at risk, and the weights whose mean of `costs` is their CVaR."""
+    order = np.argsort(-costs, kind="stable")
+    dearer = np.cumsum(probability[order]) - probability[order]
+    weights = np.empty(len(costs))
+    weights[order] = np.clip(1 - level - dearer, 0, probability[order]) / (1 - level)
+    return float(costs[order][dearer <= 1 - level + 1e-12][-1]), weights
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    probability: Floats
+    weight: float
+    level: float
+    ceilings: tuple[Ceiling, ...]
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether scenarios are tied together by nothing but the plan."""
+        return not (self.weight or self.ceilings)
+
+    @cached_property
+    def allowances(self) -> Floats:
+        """0, and then each cap at its price."""
+        return np.array([0, *(ceiling.price * ceiling.limit for ceiling in self.ceilings)], dtype=float)
+
+    def mean(self, values: Floats) -> float:
+        return math.fsum(self.probability * values)
+
+    def tail(self, running: Floats) -> tuple[float, Floats]:
+        return tail_of(running, self.probability, self.level)
+
+    def chance(self, values: Floats, above: float) -> float:
+        return self.mean((values > above).astype(float))
+
+    def leaning(self, running: Floats) -> Floats:
+        """Weights by scenario. Their mean of any costs is at most the measure, and equals it for these."""
+        return (1 - self.weight) * self.probability + self.weight * self.tail(running)[1]
+
+    def of(self, running: Floats, capped: Floats | None = None) -> float:
+        """With `capped`, by scenario and ceiling, any excess is charged at its price."""
+        if not np.isfinite(running).all():
+            return math.inf
+        mean = self.mean(running) + (0 if capped is None else self.penalty(capped))
+        return self.mixed(mean, float(self.tail(running)[1] @ running) if self.weight else mean)
+
+    def mixed(self, mean: float, tail: float) -> float:
+        return mean + self.weight * max(tail - mean, 0)
+
+    def penalty(self, capped: Floats) -> float:
+        """0 if all caps are kept."""
+        pairs = zip(self.ceilings, (self.probability @ capped).tolist(), strict=True)
+        broken = [(cap, mean) for cap, mean in pairs if mean > cap.limit * (1 + _CAP_TOLERANCE) + 1e-9]
+        return max((cap.price * (mean - cap.limit) for cap, mean in broken), default=0.0)

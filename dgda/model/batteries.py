@@ -1,0 +1,77 @@
+"""Batteries: what they give the network in one period, and the daily cycle that ties the periods together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+
+from dgda.candidates import Candidate, Storage
+from dgda.model.devices import working
+from dgda.problem import Problem
+
+
+def constraint_batteries(m: pyo.ConcreteModel, problem: Problem) -> None:
+    """P is positive when it discharges. `leeway` is 1, unless a target already holds P within its limit."""
+    rows, batteries = problem.candidates.rows, problem.candidates.batteries
+
+    @m.Constraint(batteries, m.periods, m.signs)
+    def battery_p_limit(m: Any, c: int, t: int, sign: int) -> Any:
+        m.device_p_pu[c, t].domain = pyo.Reals
+        return sign * m.device_p_pu[c, t] <= rows[c].p_pu[1] * m.leeway[t] * working(m, c)
+
+    @m.Constraint(batteries, m.periods, m.signs)
+    def battery_q_limit(m: Any, c: int, t: int, sign: int) -> Any:
+        return sign * m.device_q_pu[c, t] <= rows[c].q_pu[1] * working(m, c)
+
+
+def constraint_cycle(m: pyo.ConcreteModel, rows: Mapping[int, Candidate], base_mva: float) -> Any:
+    """The stored energy ends the day where it began. Returns the cost of refilling what the reserve gave."""
+    stores: dict[int, Storage] = {c: row.storage for c, row in rows.items() if row.storage}
+    for name in ("charge_pu", "discharge_pu", "stored_pu", "from_reserve_pu"):
+        m.add_component(name, pyo.Var(list(stores), m.periods, within=pyo.NonNegativeReals))
+    m.charging = pyo.Var(list(stores), m.periods, within=pyo.Binary)
+
+    @m.Constraint(list(stores), m.periods)
+    def battery_output(m: Any, c: int, t: int) -> Any:
+        return m.device_p_pu[c, t] == m.discharge_pu[c, t] - m.charge_pu[c, t]
+
+    @m.Constraint(list(stores), m.periods, m.signs)
+    def one_way(m: Any, c: int, t: int, sign: int) -> Any:
+        if sign > 0:
+            return m.discharge_pu[c, t] <= rows[c].size_pu * (working(m, c) - m.charging[c, t])
+        return m.charge_pu[c, t] <= rows[c].size_pu * m.charging[c, t]
+
+    @m.Constraint(list(stores), m.periods)
+    def energy_balance(m: Any, c: int, t: int) -> Any:
+        gained = stores[c].efficiency * m.charge_pu[c, t] - m.discharge_pu[c, t] / stores[c].efficiency
+        return m.stored_pu[c, t] == m.stored_pu[c, m.periods.prevw(t)] + m.hours[t] * gained + m.from_reserve_pu[c, t]
+
+    @m.Constraint(list(stores), m.periods)
+    def energy_limit(m: Any, c: int, t: int) -> Any:
+        return m.stored_pu[c, t] <= stores[c].cycling_pu * working(m, c)
+
+    @m.Constraint(list(stores))
+    def reserve_limit(m: Any, c: int) -> Any:
+        return sum(m.from_reserve_pu[c, t] for t in m.periods) <= stores[c].reserve_pu * m.emergency[0] * working(m, c)
+
+    bought = sum(used / stores[c].efficiency for (c, _), used in m.from_reserve_pu.items())
+    return base_mva * m.refill_per_mwh[0] * bought
+
+
+def constraint_targets(m: pyo.ConcreteModel, problem: Problem) -> Any:
+    """For a period solved on its own, what stands in for the cycle: a target for P, or a price on it."""
+    batteries = problem.candidates.batteries
+    m.off_target_pu = pyo.Var(range(len(batteries)), m.periods, m.signs, within=pyo.NonNegativeReals)
+
+    @m.Constraint(range(len(batteries)), m.periods)
+    def on_target(m: Any, k: int, t: int) -> Any:
+        off = m.off_target_pu[k, t, 1] - m.off_target_pu[k, t, -1]
+        return m.device_p_pu[batteries[k], t] - off == m.target_pu[k, t]
+
+    def hourly(k: int, t: int) -> Any:
+        off = m.off_target_pu[k, t, 1] + m.off_target_pu[k, t, -1]
+        return m.off_target_per_mwh[t] * off + m.stored_per_mwh[k, t] * m.device_p_pu[batteries[k], t]
+
+    return sum(problem.feeder.base_mva * m.hours[t] * hourly(k, t) for k, t in m.on_target)

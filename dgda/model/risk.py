@@ -1,0 +1,46 @@
+"""The measure of cost as rows of a model: CVaR after Rockafellar and Uryasev (2000), and caps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+
+from dgda.measure import Measure
+
+
+def objective_measure(
+    m: pyo.ConcreteModel,
+    measure: Measure,
+    days: Sequence[tuple[float, Any]],
+    charged: Sequence[Any] = (),
+    tails: Sequence[Any] = (),
+) -> Any:
+    """`days` hold a probability, and a running cost times that probability.
+
+    `charged` are means with the charge for passing a cap, and `tails` any other limits from below on CVaR.
+    """
+    mean = sum(cost for _, cost in days)
+    if measure.is_mean:
+        return mean
+    m.mean_cost, m.measure = pyo.Var(), pyo.ConstraintList()
+    for least in (mean, *charged):
+        m.measure.add(m.mean_cost >= least)
+    if not measure.weight:
+        return m.mean_cost
+    m.cvar, m.value_at_risk, m.excess = pyo.Var(), pyo.Var(), pyo.Var(range(len(days)), within=pyo.NonNegativeReals)
+    for excess, (probability, cost) in zip(m.excess.values(), days, strict=True):
+        m.measure.add(excess >= cost - probability * m.value_at_risk)
+    for least in (m.value_at_risk + sum(m.excess.values()) / (1 - measure.level), m.mean_cost, *tails):
+        m.measure.add(m.cvar >= least)
+    return (1 - measure.weight) * m.mean_cost + measure.weight * m.cvar
+
+
+def objective_of_one(m: pyo.ConcreteModel, measure: Measure) -> Any:
+    """One scenario's part of the measure, where all scenarios share `value_at_risk`."""
+    if not measure.weight:
+        return m.running_cost
+    m.value_at_risk, m.excess = pyo.Var(initialize=0), pyo.Var(within=pyo.NonNegativeReals)
+    m.excess_limit = pyo.Constraint(expr=m.excess >= m.running_cost - m.value_at_risk)
+    return (1 - measure.weight) * m.running_cost + measure.weight * (m.value_at_risk + m.excess / (1 - measure.level))

@@ -1,0 +1,90 @@
+"""Batteries put on a schedule, in a day whose switches and steps are settled."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgda.arrays import Floats
+from dgda.candidates import Storage
+from dgda.errors import Inoperable
+from dgda.model.stores import Plane, Stores
+from dgda.operate.dispatch import Dispatcher
+from dgda.operate.held import Holding
+from dgda.operate.schedule import Hour
+
+_TOLERANCE = 2e-5  # as a share of the day's cost
+_MOST_ROUNDS = 20
+ENERGY_SLACK = 1e-3  # as a share of a battery's energy
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """One battery's day, in per unit times hours."""
+
+    stored: Floats  # by hour, at its end, with what is left of the reserve
+    from_reserve: Floats
+    excess: float  # energy that would not fit, or that is not there; as a share of its size
+
+
+def ledger(storage: Storage, p_pu: Floats, emergency: bool) -> Ledger:
+    """The level at midnight is the one to which the day returns. The reserve is used only when all else is."""
+    gains = np.where(p_pu < 0, -p_pu * storage.efficiency, -p_pu / storage.efficiency)
+    level, wanted = storage.cycling_pu * float(gains.sum() > 1e-9), []
+    for gain in [*gains, *gains]:
+        wanted.append(level + gain)
+        level = min(max(level + gain, 0), storage.cycling_pu)
+    levels = np.array(wanted[len(gains) :])
+    drawn, spilt = np.maximum(-levels, 0), np.maximum(levels - storage.cycling_pu, 0).sum()
+    excess = max(spilt, drawn.sum() - storage.reserve_pu * emergency) / (storage.cycling_pu + storage.reserve_pu)
+    return Ledger(levels.clip(0, storage.cycling_pu) + storage.reserve_pu - drawn.cumsum(), drawn, float(excess))
+
+
+def with_batteries(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour]:
+    """`hours` have every battery idle, and stand if no schedule does better."""
+    outputs, mva = dispatcher.outputs, dispatcher.problem.feeder.base_mva
+    if not outputs.batteries:
+        return list(hours)
+    batteries = outputs.devices[outputs.batteries].tolist()
+    same = itertools.groupby(range(len(hours)), lambda h: (hours[h].period, hours[h].point.closed.tobytes()))
+    spans = [tuple(span) for _, span in same]
+    runs = [Hour(replace(hours[span[0]].period, hours=span), hours[span[0]].point) for span in spans]
+    holding, periods = Holding(dispatcher, batteries), [run.period for run in runs]
+
+    def planes_at(moved: Sequence[int], given: Floats) -> list[Plane]:
+        planes = []
+        for t, period in zip(moved, holding.periods([runs[t] for t in moved], given[:, moved]), strict=True):
+            cost, gradient = dispatcher.margins(runs[t].point.closed, period)
+            planes.append(Plane(t, cost - float(gradient @ given[:, t]), gradient, np.zeros(0)))
+        return planes
+
+    stores = Stores(dispatcher.conditions, batteries, periods)
+    earned = [mva * len(period.hours) * period.price_per_mwh for period in periods]
+    _, first = stores.cheapest(-np.tile(earned, (len(batteries), 1)), one_way=True)
+    try:
+        best, *_ = stores.settle(planes_at, np.ones(len(batteries)), first, _TOLERANCE, _MOST_ROUNDS, one_way=True)
+    except Inoperable:
+        return list(hours)
+    found = [hour for hour in holding.operated(runs, best.p_pu) if hour for _ in hour.period.hours]
+    cycled = _with_refill(dispatcher, found) if len(found) == len(hours) else None
+    return min([list(hours), cycled or list(hours)], key=lambda day: sum(hour.point.cost for hour in day))
+
+
+def _with_refill(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour] | None:
+    """By what the power flows say that each battery gave. None if one of them cannot give that."""
+    outputs, data = dispatcher.outputs, dispatcher.conditions.cycle_data([hour.period for hour in hours])
+    bought = np.zeros(len(hours))
+    for c, row in zip(outputs.devices, outputs.rows, strict=True):
+        if row.storage:
+            day = ledger(row.storage, np.array([hour.point.output[c].real for hour in hours]), data["emergency"][0])
+            if day.excess > ENERGY_SLACK:
+                return None
+            bought += day.from_reserve / row.storage.efficiency
+    costs = (bought * dispatcher.problem.feeder.base_mva * data["refill_per_mwh"]).tolist()
+    return [
+        Hour(hour.period, replace(hour.point, operation=hour.point.operation + cost))
+        for hour, cost in zip(hours, costs, strict=True)
+    ]

@@ -1,0 +1,19 @@
+"""What one scenario tells the first stage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dgda.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A scenario's running cost is at least `intercept + slopes · build`."""
+
+    intercept: float
+    slopes: Floats
+    worth: Floats | None = None  # by hour and battery, the dollars a MWh at which the cut prices its power
+
+    def at(self, built: Floats) -> float:
+        return float(self.intercept + (self.slopes * built).sum())

@@ -1,0 +1,72 @@
+"""Keys that contradict each other, and keys that the rest of the study leaves idle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dgda.study.curves import CURVES
+from dgda.study.settings import WEATHER, Assets, Study
+
+_MOST_GROWTH_YEARS = 100
+
+
+def contradictions(study: Study) -> Iterator[tuple[str, str, str]]:
+    """Each as the key to blame, the problem and its remedy."""
+    economics = study.economics
+    if economics.build_years[-1] >= economics.years:
+        problem = f"year {economics.build_years[-1]} is past the horizon of {economics.years:g} years"
+        yield "economics.build_years", problem, "Count from 0, or raise economics.years."
+    if economics.load_growth and economics.years > _MOST_GROWTH_YEARS:
+        yield "economics.load_growth", f"is followed for {_MOST_GROWTH_YEARS} years at most", "Lower economics.years."
+    for name, section in study:
+        if isinstance(section, Assets) and np.shape(section.budget) not in ((), (len(economics.build_years),)):
+            problem = f"has {np.size(section.budget)} value(s) for {len(economics.build_years)} build year(s)"
+            yield f"{name}.budget", problem, "Give one number for all years, or one for each of economics.build_years."
+    for row in study.generators.types:
+        if row.resource in WEATHER and row.islanding:
+            yield "generators.types", f"{row.name} cannot hold an island alone", "Leave its islanding out."
+    if study.validation.replications and study.risk.max_eens_mwh_per_day is not None:
+        yield "validation.replications", "cannot bound a plan under a cap", "Leave it or the cap out."
+    if (beyond := _beyond_the_paper(study)) and study.model.formulation != "branch_flow":
+        yield "model.formulation", f"the paper's models have no place for {beyond[0]}", "Leave one of them out."
+    if study.switching.shared and (beyond := beyond + ["economics.build_years"] * (economics.build_years != [0])):
+        yield "switching.shared", f"one schedule cannot be combined with {beyond[0]}", "Leave one of them out."
+
+
+def _beyond_the_paper(study: Study) -> list[str]:
+    used = {
+        "risk.cvar_weight": study.risk.cvar_weight,
+        "risk.max_eens_mwh_per_day": study.risk.max_eens_mwh_per_day is not None,
+        "capacitors.control": any(each.control != "continuous" for _, each in study.capacitors.catalogue()),
+        "batteries.budget": np.any(study.batteries.budget),
+    }
+    return [key for key, is_used in used.items() if is_used]
+
+
+def idle_keys(study: Study) -> Iterator[str]:
+    """A sentence for each key that was changed to no effect."""
+    usual, resources = Study(), {row.resource for row in study.generators.types}
+
+    def idle(section: str, keys: list[str], why: str) -> Iterator[str]:
+        for key in keys:
+            if getattr(getattr(study, section), key) != getattr(getattr(usual, section), key):
+                yield f"{section}.{key} does nothing here: {why}."
+
+    if all(each.control != "switched" for _, each in study.capacitors.catalogue()):
+        yield from idle("capacitors", ["switched_cost", "steps", "max_operations"], "no bank is switched")
+    if not np.any(study.batteries.budget):
+        yield from idle("batteries", [key for key, _ in study.batteries if key != "budget"], "batteries.budget is 0")
+    for name in [name for name in WEATHER if name not in resources]:
+        why = f'none of generators.types has the resource "{name}"'
+        yield from idle("generators", [f"{name}_profile"], why)
+        yield from idle("uncertainty", [f"{name}_std"], why)
+    for name, section in CURVES.items():
+        if study.economics.days and all(getattr(day, name) for day in study.economics.days):
+            yield from idle(section, [name], "every one of economics.days has its own")
+    for section in ("generators", "capacitors", "batteries"):
+        if types := getattr(study, section).types:
+            keys = [key for key in type(types[0]).model_fields if key in type(getattr(study, section)).model_fields]
+            covered = [key for key in keys if all(getattr(row, key) is not None for row in types)]
+            yield from idle(section, covered, f"every one of {section}.types has its own")
