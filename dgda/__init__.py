@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgda.api import evaluate, export, init, inspect, plan, report, reproduce, scenarios, slurm, sweep
+    from dgda.api import evaluate, export, init, inspect, plan, reliability, report, reproduce, scenarios, slurm, sweep
     from dgda.cluster.job import SlurmJob
     from dgda.cluster.script import Resources
     from dgda.driver.reporting import Report
     from dgda.errors import InputError, InputIssue, SolveError
     from dgda.network.powerflow import Inspection
-    from dgda.result import Costs, Device, Outcome, Result, Sweep
+    from dgda.result import Costs, Device, Outcome, Reliability, Result, Sweep
     from dgda.sppy_model import scenario_creator
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "InputIssue",
     "Inspection",
     "Outcome",
+    "Reliability",
     "Report",
     "Resources",
     "Result",
@@ -34,6 +35,7 @@ __all__ = [
     "init",
     "inspect",
     "plan",
+    "reliability",
     "report",
     "reproduce",
     "scenario_creator",

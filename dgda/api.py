@@ -18,7 +18,7 @@ from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import check_new_file, replacing
 from dgda.launcher import cores, launched_ranks
 from dgda.request import ReproduceRequest, Request, SweepRequest
-from dgda.result import Device, Result, Sweep
+from dgda.result import Device, Reliability, Result, Sweep
 
 if TYPE_CHECKING:
     from dgda.driver.reporting import Report
@@ -65,9 +65,8 @@ def evaluate(
     overwrite: bool = False,
 ) -> Result:
     """Cost a given plan on the study's scenarios. `plan` is a table, a run folder, "none" or devices."""
-    given = () if plan == "none" else Path(plan) if isinstance(plan, str | os.PathLike) else tuple(plan)
     with _as_files(overrides) as keys:
-        return run_request(Request(os.fspath(study), keys, given, _path(out), details, overwrite), ranks)
+        return run_request(Request(os.fspath(study), keys, _given(plan), _path(out), details, overwrite), ranks)
 
 
 def sweep(
@@ -147,6 +146,20 @@ def report(
     return found
 
 
+def reliability(
+    study: Where = "ieee69", *, plan: Where | Iterable[Device] = "none", overrides: Overrides = None
+) -> Reliability:
+    """SAIFI, SAIDI and the other indices from the network's fault records, with a plan and without it."""
+    from dgda.driver.indices import find_indices
+
+    with _as_files(overrides) as keys:
+        return find_indices(os.fspath(study), keys, _given(plan))
+
+
+def _given(plan: Where | Iterable[Device]) -> Path | tuple[Device, ...]:
+    return () if plan == "none" else Path(plan) if isinstance(plan, str | os.PathLike) else tuple(plan)
+
+
 def inspect(network: NetworkSource = "ieee69") -> Inspection:
     """AC power flow at peak load in the normal state."""
     from dgda.network.feeder import Feeder
@@ -206,7 +219,7 @@ def _path(where: Where | None) -> Path | None:
 
 
 def _problem_for_file(study: Where, overrides: Overrides, out: Path, overwrite: bool) -> Problem:
-    from dgda.problem import read_problem
+    from dgda.loading import read_problem
 
     issues: list[InputIssue] = []
     with collecting(issues):

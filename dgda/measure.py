@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dgda.arrays import Floats
 
@@ -21,6 +22,18 @@ class Ceiling:
     limit: float
     per_mwh: Floats  # by bus
     price: float  # dollars a day for each unit over the limit: so much that no saving makes up for it
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Days that are each spent partly in several scenarios."""
+
+    probability: Floats
+    mix: sparse.csr_array  # by day and scenario; each row sums to 1
+
+    def on_dates(self, weights: Floats) -> Days:
+        mix = sparse.kron(self.mix, sparse.identity(len(weights)), format="csr")
+        return Days(np.outer(self.probability, weights).ravel(), sparse.csr_array(mix))
 
 
 def tail_of(costs: Floats, probability: Floats, level: float) -> tuple[float, Floats]:
@@ -38,6 +51,7 @@ class Measure:
     weight: float
     level: float
     ceilings: tuple[Ceiling, ...]
+    days: Days | None  # None if each scenario is one
 
     @property
     def is_mean(self) -> bool:
@@ -53,10 +67,24 @@ class Measure:
         return math.fsum(self.probability * values)
 
     def tail(self, running: Floats) -> tuple[float, Floats]:
-        return tail_of(running, self.probability, self.level)
+        """The value at risk of a day, and the weights by scenario that give CVaR."""
+        at_risk, weights = tail_of(*self.by_day(running), self.level)
+        return at_risk, weights @ self.days.mix if self.days else weights
+
+    def by_day(self, values: Floats) -> tuple[Floats, Floats]:
+        """And each day's probability."""
+        return (self.days.mix @ values, self.days.probability) if self.days else (values, self.probability)
+
+    @cached_property
+    def shares(self) -> sparse.csr_array:
+        """By day and scenario, the share of the scenario's weight that falls on that day."""
+        if self.days is None:
+            return sparse.csr_array(sparse.identity(len(self.probability)))
+        return sparse.csr_array(self.days.mix * self.days.probability[:, None] / np.maximum(self.probability, 1e-300))
 
     def chance(self, values: Floats, above: float) -> float:
-        return self.mean((values > above).astype(float))
+        by_day, probability = self.by_day(values)
+        return math.fsum(probability[by_day > above])
 
     def leaning(self, running: Floats) -> Floats:
         """Weights by scenario. Their mean of any costs is at most the measure, and equals it for these."""

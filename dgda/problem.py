@@ -2,41 +2,27 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Candidates
-from dgda.errors import InputError, InputIssue, collecting, listed, raise_if_any
-from dgda.limits import MARGIN_PU, Limits
-from dgda.measure import Ceiling, Measure
+from dgda.faults.days import in_stages, with_fault_days
+from dgda.faults.records import DAYS, Records
+from dgda.limits import Limits
+from dgda.measure import Ceiling, Days, Measure
 from dgda.network.feeder import Feeder, filled
-from dgda.network.folder import write_network
-from dgda.network.source import read_network
-from dgda.study.agreement import idle_keys
-from dgda.study.catalogue import CATALOGUES
-from dgda.study.file import read_study, study_text
-from dgda.study.settings import HOURS, Study, Uncertainty
+from dgda.study.settings import Study
 from dgda.uncertainty.calendar import Calendar
-from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.horizon import Horizon
-from dgda.uncertainty.reduction import Reduction, reduce_scenarios
-from dgda.uncertainty.sampling import sample_scenarios, strata_of
+from dgda.uncertainty.reduction import Reduction
 from dgda.uncertainty.scenarios import Scenario
 
-log = logging.getLogger(__name__)
-
-MOST_LOAD_FACTORS = 500_000_000  # 8 GB of samples
+_ANY_OPERATIONS = 1_000_000
 _CAP_PRICE = 1e3, 1e4  # times the dearest energy, and times the highest price
-
-
-class SampledSet(str):
-    """The path of a set that was drawn by the study's own keys."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +30,10 @@ class Problem:
     study: Study
     feeder: Feeder
     candidates: Candidates
-    scenarios: Sequence[Scenario]  # one for each of `drawn` on each date of the horizon
+    scenarios: Sequence[Scenario]  # each of `drawn`, or each stage of its faults, on each date of the horizon
     reduction: Reduction | None  # None for a set that was read from a file
     drawn: Sequence[Scenario] = ()
+    days: Days | None = None  # if scenarios are parts of days
     enforced: tuple[int, ...] = ()  # the caps whose price is added to the value of lost load
 
     @classmethod
@@ -54,7 +41,38 @@ class Problem:
         return cls(study, feeder, Candidates(study, feeder), (), reduction).on(drawn)
 
     def on(self, drawn: Sequence[Scenario]) -> Problem:
-        return replace(self, scenarios=self.horizon.on_every_date(drawn), drawn=drawn)
+        scenarios, days = drawn, None
+        if self.records:
+            drawn = with_fault_days(self.records, drawn, self.study.uncertainty.set or "")
+            scenarios, days = in_stages(self.records, drawn)
+            days = days.on_dates(self.horizon.weights)
+        return replace(self, scenarios=self.horizon.on_every_date(scenarios), drawn=drawn, days=days)
+
+    @cached_property
+    def records(self) -> Records | None:
+        return Records(self.study, self.feeder) if self.study.uses_records else None
+
+    @property
+    def max_operations(self) -> int:
+        """With fault records switches move only for faults, and as often as that takes."""
+        return _ANY_OPERATIONS if self.study.uses_records else self.study.switching.max_operations
+
+    @cached_property
+    def customers(self) -> Floats:
+        return filled((bus.customers for bus in self.feeder.network.buses), 0)
+
+    @cached_property
+    def average_mw(self) -> Floats:
+        """By bus, its demand over all hours, days and years."""
+        calendar, peak = self.calendar, self.feeder.base_mva * np.maximum(self.feeder.load_pu.real, 0)
+        growth = sum(year.weight * year.growth for year in calendar.years)
+        return peak * calendar.scale * calendar.mean.load.mean(axis=0) * growth
+
+    @cached_property
+    def saidi_per_mwh(self) -> Floats:
+        """By bus, the hours a year that one MWh shed each day adds to SAIDI."""
+        load = np.where(self.average_mw > 0, self.average_mw, np.inf)
+        return DAYS * self.customers / max(self.customers.sum(), 1e-9) / load
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -66,7 +84,10 @@ class Problem:
 
     @cached_property
     def true_voll_per_mwh(self) -> Floats:
-        return filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
+        """With any penalty on SAIDI."""
+        voll = filled((bus.voll_per_mwh for bus in self.feeder.network.buses), self.study.economics.voll_per_mwh)
+        penalty = self.study.reliability.saidi_penalty_per_h * self.study.uses_records
+        return voll + penalty / DAYS * self.saidi_per_mwh if penalty else voll
 
     @cached_property
     def voll_per_mwh(self) -> Floats:
@@ -81,9 +102,15 @@ class Problem:
 
     @cached_property
     def ceilings(self) -> tuple[Ceiling, ...]:
-        limit, ones = self.study.risk.max_eens_mwh_per_day, np.ones(len(self.feeder.bus_ids))
+        eens, saidi, caps = self.study.risk.max_eens_mwh_per_day, self.study.reliability.max_saidi_h, []
         price = max(_CAP_PRICE[0] * self.dearest_per_mwh, _CAP_PRICE[1] * self.calendar.top_price)
-        return () if limit is None else (Ceiling("risk.max_eens_mwh_per_day", limit, ones, price),)
+        if eens is not None:
+            caps.append(Ceiling("risk.max_eens_mwh_per_day", eens, np.ones(len(self.feeder.bus_ids)), price))
+        if saidi is not None and self.study.uses_records:
+            caps.append(
+                Ceiling("reliability.max_saidi_h", saidi, self.saidi_per_mwh, price * self.average_mw.sum() / DAYS)
+            )
+        return tuple(caps)
 
     @property
     def all_caps(self) -> tuple[int, ...]:
@@ -91,7 +118,9 @@ class Problem:
 
     @cached_property
     def measure(self) -> Measure:
-        return Measure(self.probabilities, self.study.risk.cvar_weight, self.study.risk.cvar_level, self.ceilings)
+        return Measure(
+            self.probabilities, self.study.risk.cvar_weight, self.study.risk.cvar_level, self.ceilings, self.days
+        )
 
     def in_service(self, scenario: Scenario) -> Bools:
         """By candidate, whether it would be there and working."""
@@ -111,124 +140,3 @@ class Problem:
     @cached_property
     def probabilities(self) -> Floats:
         return np.array([scenario.probability for scenario in self.scenarios])
-
-
-def read_problem(
-    source: str | Path,
-    overrides: Mapping[str, object],
-    issues: list[InputIssue],
-    drawn: Sequence[Scenario] | None = None,
-) -> Problem:
-    """Load everything. Problems join those already in `issues`, and are raised if loading cannot go on.
-
-    Scenarios that were `drawn` before take the place of sampling.
-    """
-    try:
-        study = read_study(source, overrides, issues)
-        feeder = Feeder(read_network(study.network.source))
-    except InputError as error:
-        raise InputError([*issues, *error.issues]) from None
-    issues += _mismatches(study, feeder, str(source))
-    limits = Limits(study, feeder)
-    with collecting(issues):
-        for sentence in (*idle_keys(study), *_idle_classes(study, feeder), *limits.broken_at_peak()):
-            log.warning("%s", sentence)
-    scenarios: Sequence[Scenario] = []
-    reduction = None
-    if study.uncertainty.set is not None:
-        if not isinstance(overrides.get("uncertainty.set"), SampledSet):
-            _warn_of_unused_keys(study)
-        with collecting(issues):
-            scenarios = read_scenarios(Path(study.uncertainty.set), feeder)
-    elif drawn:
-        scenarios = drawn
-    elif not issues:
-        scenarios, reduction = _sampled(study, feeder)
-    problem = Problem.of(study, feeder, scenarios, reduction)
-    if not issues:
-        issues += limits.inoperable(problem.scenarios)
-        _warn_of_raised_ceilings(limits, problem.scenarios)
-    return problem
-
-
-def _sampled(study: Study, feeder: Feeder) -> tuple[list[Scenario], Reduction]:
-    samples = sample_scenarios(study.uncertainty, feeder, weather=study.generators.follow_weather)
-    if study.economics.days:
-        mean = Calendar(study, feeder).mean
-        samples = [replace(sample, curves=mean) for sample in samples]
-    return reduce_scenarios(samples, study, feeder)
-
-
-def load_problem(source: str | Path, overrides: Mapping[str, object] | None = None) -> Problem:
-    issues: list[InputIssue] = []
-    problem = read_problem(source, overrides or {}, issues)
-    raise_if_any(issues)
-    return problem
-
-
-def write_inputs(problem: Problem, folder: Path) -> None:
-    """The resolved study with its tables beside it, so that it reruns from any place."""
-    write_network(problem.feeder.network, folder / "network")
-    write_scenarios(folder / "scenarios.csv", problem.drawn, problem.feeder)
-    (folder / "study.toml").write_text(study_text(problem.study, "network", "scenarios.csv"), encoding="utf-8")
-
-
-def _mismatches(study: Study, feeder: Feeder, file: str) -> Iterator[InputIssue]:
-    for section in CATALOGUES:
-        settings = getattr(study, section)
-        for key, buses in [("buses", settings.buses), *(("types", row.buses or ()) for row in settings.types)]:
-            if buses != "all" and (unknown := tuple(bus for bus in buses if bus not in feeder.bus_index)):
-                remedy = "Correct the ids, in quotes if they begin with 0."
-                yield InputIssue(file, "", f"{section}.{key}", f"there is no bus {listed(unknown)}", remedy, unknown)
-    curved = {name for day in study.economics.days for name in day.classes}
-    if ids := tuple(b.bus for b in feeder.network.buses if curved and b.customer_class not in (None, *curved)):
-        remedy = f"Write one of {listed(sorted(curved))}, leave it empty, or add its curve to economics.days."
-        place = feeder.network.buses_file, f"buses {listed(ids)}", "customer_class"
-        yield InputIssue(*place, "this class has no curve", remedy, ids)
-    for key, samples in (
-        ("uncertainty.samples", study.uncertainty.samples * (study.uncertainty.set is None)),
-        ("validation.samples", study.validation.samples),
-    ):
-        if (
-            drawn := samples * len(feeder.bus_ids) * (HOURS if study.uncertainty.hourly_load_std else 1)
-        ) > MOST_LOAD_FACTORS:
-            problem = f"{drawn:,} load factors would be drawn, over the limit of {MOST_LOAD_FACTORS:,}"
-            yield InputIssue(file, "", key, problem, "Draw fewer samples.")
-    if study.uncertainty.set is None and study.uncertainty.sampling == "stratified":
-        if study.uncertainty.samples < (least := len(strata_of(study.uncertainty, feeder))):
-            problem = f"{study.uncertainty.samples} cannot cover the healthy day, each single fault and the rest"
-            remedy = f'Draw at least {least}, or set uncertainty.sampling = "monte_carlo".'
-            yield InputIssue(file, "", "uncertainty.samples", problem, remedy)
-        if study.uncertainty.weights != "equal":
-            remedy = 'Leave it out, or set uncertainty.sampling = "monte_carlo".'
-            yield InputIssue(file, "", "uncertainty.weights", "stratified samples have their own weights", remedy)
-    for b in np.flatnonzero(feeder.source):
-        if not study.network.v_min_pu <= feeder.source_v_pu[b] <= study.network.v_max_pu:
-            bus, problem = feeder.bus_ids[b], f"{feeder.source_v_pu[b]:g} pu is outside the voltage limits"
-            remedy = "Change it, or network.v_min_pu and network.v_max_pu."
-            yield InputIssue(feeder.network.buses_file, f"bus {bus}", "v_pu", problem, remedy, (bus,))
-
-
-def _idle_classes(study: Study, feeder: Feeder) -> Iterator[str]:
-    used = {bus.customer_class for bus in feeder.network.buses} - {None}
-    curved = {name for day in study.economics.days for name in day.classes}
-    if unused := sorted(curved - used):
-        yield f"economics.days has curves for classes that no bus has as its customer_class: {listed(unused)}."
-    if used and not curved:
-        yield "The column customer_class does nothing here: economics.days has no curves by class."
-
-
-def _warn_of_unused_keys(study: Study) -> None:
-    changed = [key for key, value in study.uncertainty if key != "set" and value != getattr(Uncertainty(), key)]
-    if unused := [key for key in changed if key in ("samples", "keep", "weights") or not study.validation.samples]:
-        log.warning("uncertainty.set takes the place of sampling, so these do nothing: %s", ", ".join(unused))
-
-
-def _warn_of_raised_ceilings(limits: Limits, scenarios: Sequence[Scenario]) -> None:
-    if limits.top_pu > limits.high_pu:
-        highest = np.max([limits.ceiling_pu(s) for s in {s.outages: s for s in scenarios}.values()], axis=0)
-        if buses := [limits.feeder.bus_ids[b] for b in np.flatnonzero(highest > limits.high_pu + MARGIN_PU)]:
-            message = "After some faults nothing may keep these buses below network.v_max_pu. On those days they "
-            log.warning(
-                message + "may reach their voltage at no load, %.4f pu at most: %s", highest.max(), listed(buses)
-            )

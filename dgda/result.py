@@ -17,7 +17,8 @@ class Device:
     kind: str
     location: str
     year: int = 0
-    type: str = ""  # its name in the catalogue
+    type: str = ""  # its name in the catalogue; for a switch, "manual" or "remote"
+    end: str = ""  # of its line, for a switch that is not on a tie: "from" or "to"
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,44 @@ class Cap:
     reached: float  # by the plan, or by the nearest one if none keeps the caps
     out_of_reach: bool = False  # it is proven that no plan keeps all caps
     none_below: float | None = None  # for a single cap, proven for every plan
+
+
+@dataclass(frozen=True)
+class Indices:
+    saifi: float  # interruptions a customer and year
+    saidi_h: float
+    caidi_h: float | None  # None where nobody is ever interrupted
+    asai: float
+    ens_mwh_per_yr: float
+
+
+@dataclass(frozen=True)
+class Group(Indices):
+    """A load point, or a feeder under the id of its first line."""
+
+    name: str
+    customers: float
+    average_kw: float
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One line's part of the system's indices."""
+
+    line: str
+    rate_per_yr: float
+    saifi: float
+    saidi_h: float
+    ens_mwh_per_yr: float
+
+
+@dataclass(frozen=True)
+class Reliability(Indices):
+    shortage_mwh_per_yr: float  # the part of ENS that is shed while nothing has failed
+    feeders: tuple[Group, ...]
+    load_points: tuple[Group, ...]
+    faults: tuple[Fault, ...]  # the worst first
+    nothing_built: Reliability | None = None  # if these are for a plan
 
 
 @dataclass(frozen=True)
@@ -208,6 +247,8 @@ class Result:
     risk: Risk | None = None
     caps: tuple[Cap, ...] = ()
     nearest: Outcome | None = None  # if no plan keeps the caps, the one that comes nearest
+    outage_model: str = "whole_day"
+    reliability: Reliability | None = None
 
     @property
     def plan(self) -> tuple[Device, ...] | None:

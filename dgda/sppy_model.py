@@ -14,9 +14,9 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dgda.errors import refuse
+from dgda.loading import load_problem
 from dgda.model.build import scenario_model
 from dgda.model.data import Structure
-from dgda.problem import load_problem
 from dgda.solve import sppy
 from dgda.solve.export import check_own_switching
 

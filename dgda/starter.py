@@ -66,6 +66,13 @@ _KEYS = {
     },
     "validation": {"samples": "fresh days on which the plan is then checked; 0 skips that"},
 }
+_WITH_RECORDS = {
+    "reliability": {
+        "outage_model": 'outages follow the records in lines.csv; "whole_day" sets them aside',
+        "remote_switching_time_h": "",
+    },
+    "switches": {"manual_cost": "dollars each", "remote_cost": "", "tie_automation_cost": "", "budget": ""},
+}
 
 
 def write_starter(source: object, out: Path, overwrite: bool) -> Path:
@@ -104,7 +111,8 @@ def _fitted(feeder: Feeder) -> tuple[Study, list[str]]:
         bus = int(idle.argmax() if key == "v_max_pu" else idle.argmin())
         remarks.append(f"At no load bus {feeder.bus_ids[bus]} is at {idle[bus]:.4f} pu, so network.{key} is {limit:g}.")
     keys = {"network": {"source": ".", **changes}, "solve": {"time_limit_s": _TIME_LIMIT_S}}
-    return Study.model_validate(keys), remarks
+    records = {"reliability": {"outage_model": "fault_records"}} if feeder.network.has_records else {}
+    return Study.model_validate(keys | records), remarks
 
 
 def _comment(text: str, first: str = "# ") -> list[str]:
@@ -120,9 +128,10 @@ def _text(study: Study, notes: Iterable[str]) -> str:
     if bullets := [line for note in notes for line in _comment(note, "# - ")]:
         lines += ["#", "# About this network:", *bullets]
     lines += ["", f"format_version = {FORMAT_VERSION}"]
-    for section, keys in _KEYS.items():
-        lines += ["", f"[{section}]"]
-        for key, remark in keys.items():
+    idle = ("outage_rate", "max_operations") if study.uses_records else ()
+    for section, keys in (_KEYS | (_WITH_RECORDS if study.uses_records else {})).items():
+        lines += ["", f"[{section}]"] * (not set(keys) <= set(idle))
+        for key, remark in ((key, remark) for key, remark in keys.items() if key not in idle):
             value = getattr(getattr(study, section), key)
             if isinstance(value, tuple):
                 lines += [f"# {remark}", f"{key} = [{', '.join(f'{number:g}' for number in value)}]"]

@@ -19,9 +19,9 @@ from scipy.optimize import LinearConstraint, milp
 from test_bound import affordable, tree_cuts
 
 import dgda
+from dgda.loading import load_problem
 from dgda.model.periods import Day
 from dgda.operate.steps import cheapest_cycle
-from dgda.problem import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.families import same_outages
 from dgda.solve.tightening import _grown, _Order

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Oracle
 
-from dgda.problem import load_problem
+from dgda.loading import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.duals import Pricer, with_slivers
 from dgda.solve.families import cells_of, price_nodes, same_outages

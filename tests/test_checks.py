@@ -24,8 +24,8 @@ from helpers import (
 
 import dgda
 from dgda.assess.fresh import fresh_sample, summed_up
+from dgda.loading import load_problem
 from dgda.operate.check import check_day, nodal_flow
-from dgda.problem import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.worker import Worker
 

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgda
+from dgda.loading import load_problem
 from dgda.model.build import dispatch_model
 from dgda.model.cones import EXACT
 from dgda.model.data import Conditions, Structure
@@ -15,7 +16,6 @@ from dgda.network import sensitivity
 from dgda.network.powerflow import peak_flow, power_flow
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.exchange import restored
-from dgda.problem import load_problem
 from dgda.uncertainty.scenarios import Scenario
 
 TIES = [dgda.Device("tie", tie) for tie in ("11-43", "15-46", "27-65", "50-59")]

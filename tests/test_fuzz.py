@@ -9,7 +9,7 @@ from helpers import random_study, with_equipment, write_study
 
 import dgda
 from dgda.candidates import read_plan
-from dgda.problem import load_problem
+from dgda.loading import load_problem
 
 ROUNDS = 50 * int(os.environ.get("DGDA_EXAMPLES", 6))
 WORDS = [

@@ -10,7 +10,7 @@ import pytest
 from helpers import CASES, QUICK, SMALL, issues_of, random_study, write_study
 
 import dgda
-from dgda.problem import load_problem
+from dgda.loading import load_problem
 from dgda.solve import cylinders, ladder, sppy
 from dgda.solve.clock import Clock
 from dgda.solve.solver import SOLVERS, solve_model

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from oracle import Oracle
 
 import dgda
+from dgda.loading import load_problem
 from dgda.model.build import relaxed_model, scenario_model
 from dgda.model.cones import add_missing_tangents
 from dgda.model.data import Conditions, Structure
 from dgda.model.periods import Day
 from dgda.operate.schedule import cheapest_sequence
-from dgda.problem import load_problem
 from dgda.solve.clock import Clock
 from dgda.solve.sppy import sputils
 from dgda.solve.worker import GRADES, Worker

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgda
+from dgda.loading import load_problem
 from dgda.network.data import Bus, Line, Network
 from dgda.network.feeder import Feeder
 from dgda.network.folder import write_network
 from dgda.network.powerflow import power_flow
 from dgda.network.source import read_network
-from dgda.problem import load_problem
 
 BUSES = "bus,p_kw,q_kvar,kv,source\nS,0,0,11,true\n007,100.5,40,11,false\nB,200,80,11,false\n"
 LINES = "from_bus,to_bus,r_ohm,x_ohm,status\nS,007,0.5,0.25,closed\n007,B,1.5,1,closed\n"

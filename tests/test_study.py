@@ -4,7 +4,7 @@ import pytest
 from helpers import ROOT, issues_of
 
 from dgda.cli.arguments import parse_overrides
-from dgda.problem import load_problem
+from dgda.loading import load_problem
 from dgda.study.file import read_study
 
 

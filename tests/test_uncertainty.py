@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dgda
-from dgda.problem import load_problem
+from dgda.loading import load_problem
 from dgda.uncertainty.reduction import backward_reduction
 from dgda.uncertainty.strata import Strata
 

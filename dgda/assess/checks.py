@@ -80,7 +80,12 @@ def _validate(found: Findings, run: Run, best: Costing, say: Callable[[str], Non
         found.warnings.append(f"{validation.inoperable:,} fresh scenario(s) could not be operated, and are left out.")
     short_days = int((found.fresh.shed_mwh[:, 1] > 1e-9).sum())
     at_risk = short_days or (run.nothing_built and run.nothing_built.eens_mwh_per_day > 1e-9)
-    if at_risk and short_days < min(_ENOUGH_SHORT_DAYS, validation.samples) and validation.sampling == "monte_carlo":
+    if (
+        at_risk
+        and not study.uses_records
+        and short_days < min(_ENOUGH_SHORT_DAYS, validation.samples)
+        and validation.sampling == "monte_carlo"
+    ):
         validation = replace(validation, thin=True)
         found.warnings.append(
             f"Only {short_days} of the {validation.samples:,} fresh scenarios lose any load with nothing built, "

@@ -51,7 +51,7 @@ class FreshCosts:
 def drawn(study: Study, feeder: Feeder, samples: int, purpose: int, stratified: bool) -> list[Scenario]:
     """With true weights, whatever the planning set used."""
     keys = {"samples": samples, "weights": "equal", "sampling": "stratified" if stratified else "monte_carlo"}
-    return sample_scenarios(study.uncertainty.model_copy(update=keys), feeder, purpose, study.generators.follow_weather)
+    return sample_scenarios(study.sampled.model_copy(update=keys), feeder, purpose, study.generators.follow_weather)
 
 
 def can_stratify(settings: Uncertainty, feeder: Feeder, samples: int) -> bool:
@@ -61,7 +61,7 @@ def can_stratify(settings: Uncertainty, feeder: Feeder, samples: int) -> bool:
 
 def fresh_sample(study: Study, feeder: Feeder) -> FreshSample:
     """One stratified sample cannot tell its own variance, so several are drawn."""
-    settings, samples = study.uncertainty, study.validation.samples
+    settings, samples = study.sampled, study.validation.samples
     stratified = can_stratify(settings, feeder, samples // _LEAST_BATCHES)
     count = min(_BATCHES, samples // (2 * len(strata_of(settings, feeder))) if stratified else samples)
     edges = [samples * k // count for k in range(count + 1)]
@@ -83,12 +83,16 @@ def cost_afresh(
     with contextlib.suppress(Stop):
         scenarios = [replace(s, probability=s.probability / total) for s in sample.scenarios]
         scenarios = problem.horizon.on_a_date_each(scenarios, [problem.study.uncertainty.seed, VALIDATION, 0, 3])
-        team.load(replace(problem, scenarios=scenarios))
+        team.load(replace(problem, scenarios=scenarios, days=None))
         team.call(Worker.keep_schedules, schedules)
         for first, last in itertools.pairwise(sample.edges):
             parts.append(team.some(range(first, last), _cost_beside_nothing, plan, best.enforced))
             say(f"{last:,} of {len(scenarios):,} fresh scenarios")
     figures = np.array([day for part in parts for day in part]).reshape(-1, 2, 2)
+    if problem.records and nothing:  # all faults are in the planning set, at their exact weights
+        weight = problem.probabilities * [scenario.stage is not None for scenario in problem.scenarios]
+        faults = [weight @ [(day.cost, day.shed_mwh) for day in each.days] for each in (best, nothing)]
+        figures = (1 - weight.sum()) * figures + faults
     figures[:, 0, 0] += problem.candidates.investment_per_day(plan)
     return summed_up(sample, figures[:, :, 0], figures[:, :, 1])
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dgda.arrays import Bools, Floats
 from dgda.assess.fresh import FreshCosts
+from dgda.faults.indices import operated
 from dgda.operate.record import Profile, peak_hour
 from dgda.output.stored import Columns
 from dgda.problem import Problem
+from dgda.result import Reliability
 from dgda.solve.families import grouped
 from dgda.solve.run import Costing
 from dgda.study.settings import HOURS
@@ -23,7 +26,8 @@ def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: Fr
     weight = problem.probabilities
     buses: Columns = {"bus": problem.feeder.bus_ids}
     hours: Columns = {"hour": list(range(1, HOURS + 1))}
-    days: Columns = {"probability": (fresh.weight if fresh else weight).tolist()}
+    fresh = None if problem.records else fresh  # those are only days with no fault
+    days: Columns = {"probability": (fresh.weight if fresh else problem.measure.by_day(weight)[1]).tolist()}
     for k, (suffix, costing) in enumerate((("", best), ("_before", nothing))):
         if fresh:
             days[f"cost{suffix}"] = _cells(fresh.cost[:, k])
@@ -40,8 +44,9 @@ def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: Fr
         hours[f"substation_mw{suffix}"] = _cells(weight @ bought.real)
         hours[f"substation_mva{suffix}"] = _cells(weight @ np.abs(bought))
         investment = costing.outcome.cost_per_day.investment
-        days.setdefault(f"cost{suffix}", [investment + day.cost for day in costing.days])
-    faults = sorted(_faults(problem, best, nothing), key=lambda row: (bool(row["fault"]), -row["eens_mwh_per_day"]))
+        days.setdefault(f"cost{suffix}", problem.measure.by_day(investment + costing.running)[0].tolist())
+    faults = [] if problem.records else list(_faults(problem, best, nothing))
+    faults.sort(key=lambda row: (bool(row["fault"]), -row["eens_mwh_per_day"]))
     opened = [[problem.feeder.line_ids[k] for k in np.flatnonzero(~closed).tolist()] for closed in best.schedule]
     return {
         "peak_hour": peak_hour(problem) + 1,
@@ -50,8 +55,15 @@ def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: Fr
         "hours": hours,
         "days": days,
         "schedule": {"hour": hours["hour"], "open": opened} if opened else None,
-        "faults": {key: [row[key] for row in faults] for key in faults[0]},
+        "faults": {key: [row[key] for row in faults] for key in faults[0]} if faults else None,
     }
+
+
+def reliability_of(problem: Problem, best: Costing, nothing: Costing | None) -> Reliability | None:
+    if not (problem.records and problem.customers.any()):
+        return None
+    found = operated(problem, best.plan, [day.profile.shed_mwh for day in best.days if day.profile])
+    return replace(found, nothing_built=reliability_of(problem, nothing, None)) if nothing and best.plan else found
 
 
 def _cells(values: Floats) -> list[float | None]:

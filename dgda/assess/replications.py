@@ -27,7 +27,7 @@ def true_gap(team: Team, problem: Problem, plan: Plan, say: Callable[[str], None
     study, feeder, gaps = problem.study, problem.feeder, []
     count, size = study.validation.replications, study.validation.replication_samples
     solve = study.solve.model_copy(update={"method": "benders", "time_limit_s": None})
-    stratified = can_stratify(study.uncertainty, feeder, size)
+    stratified = can_stratify(study.sampled, feeder, size)
     with contextlib.suppress(Stop):
         for k in range(count):
             scenarios = drawn(study, feeder, size, REPLICATIONS + k, stratified)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dgda.network.data import ENDS
 from dgda.network.feeder import Feeder
 from dgda.result import Device
 from dgda.study.settings import WEATHER, Assets, Devices, Economics, Study
@@ -33,6 +34,7 @@ class Candidate:
     place: int
     cost: float
     type: str = ""
+    end: str = ""
     year: int = 0
     cost_per_day: float = 0.0
     upkeep_per_day: float = 0.0  # the part of that which is no capital
@@ -49,12 +51,12 @@ class Candidate:
 
     @property
     def device(self) -> Device:
-        return Device(self.kind, self.location, self.year, self.type)
+        return Device(self.kind, self.location, self.year, self.type, self.end)
 
     @property
-    def site(self) -> tuple[str, int]:
+    def site(self) -> tuple[str, int, str]:
         """Rows of one site compete for its room."""
-        return self.kind, self.place
+        return self.kind, self.place, self.end
 
 
 Offers = Iterator[tuple[Candidate, Assets]]
@@ -118,12 +120,36 @@ def _batteries(study: Study, feeder: Feeder) -> Offers:
         yield from _at_buses(row, settings, feeder)
 
 
+def _switches(study: Study, feeder: Feeder) -> Offers:
+    """A sectionaliser where an end has no switch, remote control where it has none of that, and the same for ties."""
+    settings = study.switches
+    for k, line in enumerate(feeder.network.lines if study.uses_records else ()):
+        if not line.switchable or not (settings.lines == "all" or line.line in settings.lines):
+            continue
+        row = Candidate("switch", line.line, k, settings.tie_automation_cost, "remote", is_line=True)
+        if line.status != "closed":
+            yield from [(row, settings)] * ("tie_automation" in settings.offer and not line.remote_switch_end)
+            continue
+        for end in (
+            end for end in ENDS if settings.ends in (end, "both") and line.remote_switch_end not in (end, "both")
+        ):
+            if "manual" in settings.offer and not {end, "both"} & {
+                line.breaker_end,
+                line.fuse_end,
+                line.disconnector_end,
+            }:
+                yield replace(row, cost=settings.manual_cost, type="manual", end=end), settings
+            if "remote" in settings.offer:
+                yield replace(row, cost=settings.remote_cost, end=end), settings
+
+
 # By kind, its section of the study and its offers.
 KINDS: dict[str, tuple[str, Callable[[Study, Feeder], Offers]]] = {
     "generator": ("generators", _generators),
     "capacitor": ("capacitors", _capacitors),
     "tie": ("ties", _ties),
     "battery": ("batteries", _batteries),
+    "switch": ("switches", _switches),
 }
 
 

@@ -15,7 +15,7 @@ from dgda.tables import read_table, write_table
 
 def read_plan(path: Path) -> list[Device]:
     """The devices in a plan table, or in the plan.csv of a run folder."""
-    optional = ["year", "type", "size_kva", "cost"]
+    optional = ["year", "type", "end", "size_kva", "cost"]
     table = read_table(path / "plan.csv" if path.is_dir() else path, ["kind", "location"], optional)
     devices = []
     for row in table.rows:
@@ -23,7 +23,8 @@ def read_plan(path: Path) -> list[Device]:
         if year % 1 > 0:
             row.complain("year", f"{year} is not a whole number", "Write one of economics.build_years.")
         kind, location = row.word("kind", list(KINDS)), row.text("location")
-        devices.append(Device(kind, location, int(year) if year >= 0 else 0, row.text("type", "")))
+        type_ = row.text("type", "").lower() if kind == "switch" else row.text("type", "")
+        devices.append(Device(kind, location, int(year) if year >= 0 else 0, type_, row.text("end", "").lower()))
     raise_if_any(table.issues)
     return devices
 
@@ -31,7 +32,7 @@ def read_plan(path: Path) -> list[Device]:
 def write_plan(path: Path, devices: Iterable[Device], candidates: Candidates, base_kva: float) -> None:
     by_device = {row.device: row for row in candidates.rows}
     rows = [by_device[device] for device in devices]
-    more = [name for name in ("type",) if any(getattr(row, name) for row in rows)]
+    more = [name for name in ("type", "end") if any(getattr(row, name) for row in rows)]
     cells = (
         (r.kind, r.location, r.year, round(r.size_pu * base_kva, 6) or None, r.cost, *(getattr(r, n) for n in more))
         for r in rows
@@ -54,7 +55,7 @@ def choose(candidates: Candidates, devices: Iterable[Device], file: str) -> Plan
             remedy = f"The study offers: {allowed or 'none of this kind'}."
             issues.append(InputIssue(*place, "location", "is not a candidate", remedy, ids))
             continue
-        for column in ("year", "type"):
+        for column in ("year", "type", "end"):
             choices, wanted = list(dict.fromkeys(getattr(row, column) for row in rows)), getattr(device, column)
             if wanted == "" and len(choices) == 1:
                 continue

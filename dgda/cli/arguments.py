@@ -44,13 +44,15 @@ def build_parser() -> argparse.ArgumentParser:
     report = _command(commands, "report", "rebuild a run's report.html and figures, or export its network")
     sweep = _command(commands, "sweep", "plan once for each value of a key")
     reproduce = _command(commands, "reproduce", "compute the paper's tables and figures, beside the printed ones")
+    reliability = _command(commands, "reliability", "compute SAIFI, SAIDI and energy not supplied from fault records")
 
     study = "a TOML file or a built-in name (default: ieee69)"
-    for sub in (plan, evaluate, scenarios, export, sweep):
+    for sub in (plan, evaluate, scenarios, export, sweep, reliability):
         sub.add_argument("study", nargs="?", default="ieee69", metavar="STUDY", help=study)
+    for sub in (plan, evaluate, scenarios, export, sweep):
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results at --out")
     slurm.add_argument("studies", nargs="*", metavar="STUDY", help=f"{study}; several make a job array")
-    for sub in (plan, evaluate, scenarios, export, slurm, sweep):
+    for sub in (plan, evaluate, scenarios, export, slurm, sweep, reliability):
         sub.add_argument(
             "--set", action="append", default=[], metavar="section.key=VALUE", help="change one key; repeatable"
         )
@@ -79,7 +81,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("network", metavar="NETWORK", help=network)
     init.add_argument("--out", required=True, metavar="DIR", help="the folder to write")
     init.add_argument("--overwrite", action="store_true", help="replace the tables and the study in --out")
-    inspect.add_argument("--json", action="store_true", help="print JSON")
+    for sub in (inspect, reliability):
+        sub.add_argument("--json", action="store_true", help="print JSON")
+    reliability.add_argument("--plan", default="none", metavar="FILE", help="a plan.csv or a run folder")
     report.add_argument("run", metavar="RUN", help="a run folder")
     report.add_argument("--pandapower", metavar="FILE.json", help="also write the planned network, as operated")
     report.add_argument("--scenario", metavar="NAME", help="in this scenario (default: no outage and no noise)")

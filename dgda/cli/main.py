@@ -17,6 +17,7 @@ from dgda.cli.arguments import build_parser, parse_over, parse_overrides
 from dgda.cli.console import console
 from dgda.errors import InputError, describe, refuse
 from dgda.launcher import launched_rank
+from dgda.output.indices import reliability_summary
 from dgda.output.summary import summary, sweep_summary
 
 OK, FAILED, BAD_INPUT, NO_PLAN = 0, 1, 2, 3
@@ -53,6 +54,9 @@ def _run(args: Namespace) -> tuple[str, int]:
         return f"Wrote {study}, buses.csv and lines.csv\nPlan with: dgda plan {shlex.quote(str(study))}", OK
     if args.command == "slurm":
         return _slurm(args), OK
+    if args.command == "reliability":
+        found = dgda.reliability(args.study, plan=args.plan, overrides=parse_overrides(args.set))
+        return json.dumps(asdict(found), indent=2) if args.json else reliability_summary(found), OK
     if args.command == "report":
         choices = {key: getattr(args, key) for key in ("pandapower", "scenario", "hour", "overwrite")}
         written = dgda.report(args.run, **choices).path, args.pandapower

@@ -32,7 +32,7 @@ def make_job(
     submit: bool,
 ) -> SlurmJob:
     """The copies keep a queued or requeued job safe from later edits to the user's files."""
-    from dgda.problem import read_problem, write_inputs
+    from dgda.loading import read_problem, write_inputs
 
     issues: list[InputIssue] = list(resources.problems())
     with collecting(issues):

@@ -8,7 +8,7 @@ import sys
 import time
 
 from dgda.assess.checks import Findings, assess, time_for_checks
-from dgda.assess.profiles import profiles
+from dgda.assess.profiles import profiles, reliability_of
 from dgda.candidates import Plan
 from dgda.driver.prepare import Job, prepare
 from dgda.errors import refuse
@@ -73,6 +73,8 @@ def lead(request: Request, team: Team) -> Result:
             model=run.model,
             risk=run.risk() if best else None,
             caps=run.caps(),
+            outage_model=problem.study.reliability.outage_model,
+            reliability=reliability_of(problem, best, run.nothing) if best else None,
             nearest=run.best.outcome if run.best and not best else None,
             warnings=tuple(found.warnings),
             input_warnings=job.warnings,

@@ -11,9 +11,10 @@ from pathlib import Path
 
 from dgda.candidates import Plan, choose, read_plan
 from dgda.errors import InputError, InputIssue, collecting, raise_if_any
+from dgda.loading import read_problem
 from dgda.output.folder import RunFolder
 from dgda.output.stored import CHECKPOINT
-from dgda.problem import Problem, read_problem
+from dgda.problem import Problem
 from dgda.request import Request
 from dgda.solve import checkpoint
 from dgda.solve.cuts import Cuts
@@ -127,6 +128,8 @@ def _warn_of_idle_keys(problem: Problem, planning: bool) -> None:
         log.warning("model.formulation does nothing here: a given plan is costed by AC power flow.")
     elif model.formulation == "ac" and settings.time_limit_s is None and len(problem.feeder.bus_ids) > _SMALL_FOR_AC:
         log.warning("SCIP may take days over the nonlinear model of a feeder this large. Set solve.time_limit_s.")
+    if problem.records and not problem.customers.any():
+        log.warning("No bus has customers, so SAIFI and SAIDI are left out.")
     validation = problem.study.validation
     if not validation.replications and validation.replication_samples != Validation().replication_samples:
         log.warning("validation.replication_samples does nothing while validation.replications is 0.")

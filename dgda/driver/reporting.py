@@ -78,7 +78,7 @@ class Report:
         if scenario not in (None, *(names := [each.name for each in problem.scenarios])):
             raise refuse("--scenario", f'there is no scenario "{scenario}"', f"The run has: {listed(names, 10)}.")
         plan = choose(problem.candidates, self.result.plan, str(folder))
-        s = len(names) - 1 if scenario is None else names.index(scenario)
+        s = len(problem.horizon.dates) - 1 if scenario is None else names.index(scenario)
         worker = Worker(problem, Clock(), None)
         if run.profiles.schedule:
             worker.schedules[plan] = [~np.isin(run.feeder.line_ids, lines) for lines in run.profiles.schedule["open"]]

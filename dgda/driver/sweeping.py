@@ -13,9 +13,10 @@ from dgda.driver.prepare import unworkable_settings
 from dgda.driver.series import Series
 from dgda.errors import InputIssue, collecting, raise_if_any, refuse
 from dgda.files import replacing
+from dgda.loading import SampledSet, read_problem
 from dgda.output.stored import StoredRun
 from dgda.output.sweep import label_of, write_sweep
-from dgda.problem import Problem, SampledSet, read_problem
+from dgda.problem import Problem
 from dgda.request import Request, SweepRequest
 from dgda.result import Sweep
 from dgda.solve import checkpoint
@@ -68,7 +69,11 @@ def _folder_name(key: str, value: object) -> str:
 def _checked(request: SweepRequest, team: Team) -> tuple[Sequence[str], Problem | None]:
     """Every point's input, before any is solved: its digest, and the problem whose sample all are to share."""
     key, values = request.key, list(request.values)
-    shares = not key.startswith("uncertainty.") and key not in ("network.source", "generators.types")
+    shares = not key.startswith("uncertainty.") and key not in (
+        "network.source",
+        "generators.types",
+        "reliability.outage_model",
+    )
     numbers = [value for value in values if isinstance(value, int | float)]
     first = values.index(max(numbers)) if numbers else 0
     issues: list[InputIssue] = []

@@ -9,7 +9,20 @@ import numpy as np
 import pyomo.environ as pyo
 
 from dgda.arrays import Bools, Complexes
-from dgda.model import banks, batteries, cones, devices, existing, flows, objective, polar, risk, schedule, switching
+from dgda.model import (
+    banks,
+    batteries,
+    cones,
+    devices,
+    existing,
+    flows,
+    isolation,
+    objective,
+    polar,
+    risk,
+    schedule,
+    switching,
+)
 from dgda.model.data import Conditions, Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.problem import Problem
@@ -144,13 +157,17 @@ def _switched(
         switching.variable_live(m)
     _add_operation(m, structure, formulation, whole_day)
     switching.constraint_ties(m, problem)
-    switching.constraint_operations(m, problem, in_order=not relaxed)
-    switching.constraint_radial(m, structure)
-    switching.constraint_reason_to_open(m, structure)
+    if problem.records:
+        switching.constraint_radial(m, structure)
+        isolation.constraint_isolation(m, structure)
+    else:
+        switching.constraint_operations(m, problem, in_order=not relaxed)
+        switching.constraint_radial(m, structure)
+        switching.constraint_reason_to_open(m, structure)
     if problem.study.switching.shared:
         m.reason_to_open.deactivate()  # the tie that gave the reason may have failed
     switching.constraint_no_voltage_rise(m, problem)
-    switching.constraint_cut_off(m, structure)
+    (isolation.constraint_reach if problem.records else switching.constraint_cut_off)(m, structure)
     if structure.tracks_supply:
         switching.constraint_supply(m, problem)
         switching.constraint_dark_buses(m, problem)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgda.arrays import Complexes, Floats
+from dgda.candidates import Plan
+from dgda.faults.zones import Switchgear, is_ready
 from dgda.model.periods import Period
 from dgda.network.chains import Chains
 from dgda.problem import Problem
@@ -56,6 +59,12 @@ class Structure:
     @cached_property
     def chains(self) -> Chains:
         return Chains(self.normal, self.on_loop)
+
+    @cached_property
+    def switchgear(self) -> Switchgear:
+        """What is there already."""
+        assert self.problem.records
+        return Switchgear(self.problem.records, ())
 
     @cached_property
     def unbranched(self) -> Data:
@@ -112,6 +121,43 @@ class Conditions:
         if structure.problem.study.switching.shared:
             on_loop = structure.on_loop
         self.must_close = self.normal & ~(on_loop & feeder.switchable)
+        self._stage = scenario.stage
+        self._of_records: Data = {}
+        if structure.problem.records:
+            self._follow_records()
+
+    def _follow_records(self) -> None:
+        """With no fault the feeder stays in its normal state. In one, the model's own rows say what can move."""
+        problem, stage, gear = self.structure.problem, self._stage, self.structure.switchgear
+        faulted, can_work = np.zeros(len(self.normal)), np.zeros((len(self.normal), 2), dtype=bool)
+        self.may_close = self.must_close = self.normal
+        if stage:
+            near, is_tie = gear.records.near_ties(stage.line), ~problem.feeder.normally_closed
+            faulted[stage.line], self.lines_up, can_work = 1, gear.lines_up(stage), gear.can_open(stage)
+            can_work[is_tie] = gear.ready_ties(stage)[is_tie, None]
+            self.normal = self.normal & self.lines_up
+            self.may_close, self.must_close = self.normal | (near & self.structure.possible), np.zeros_like(near)
+        self.available &= np.array(
+            [row.kind != "switch" or bool(stage and is_ready(row, stage)) for row in problem.candidates.rows],
+            dtype=bool,
+        )
+        self._of_records = {"faulted": faulted, "can_work": can_work}
+
+    def under(self, plan: Plan) -> Conditions:
+        """What one plan's switches make of a fault: the zone is out, and only a line with a switch can open."""
+        if (stage := self._stage) is None:
+            return self
+        problem, given = self.structure.problem, copy.copy(self)
+        rows, ends = problem.candidates.rows, problem.feeder.graph.ends
+        gear = Switchgear(self.structure.switchgear.records, [rows[c] for c in plan if self.available[c]])
+        dead = gear.dead(stage)
+        given.lines_up = self.lines_up & ~dead[ends].any(axis=1)
+        given.normal = self.normal & given.lines_up
+        given.may_close = given.normal | (self.may_close & given.lines_up & gear.ready_ties(stage))
+        given.must_close = given.normal & ~gear.can_open(stage).any(axis=1)
+        given.available = self.available.copy()
+        given.available[[c for c in plan if not rows[c].is_line and dead[rows[c].place]]] = False
+        return given
 
     def widest(self, loads_pu: Complexes, levels: Floats) -> Data:
         """For one period, the limits that derive from its load, wide enough for each of these."""
@@ -149,6 +195,7 @@ class Conditions:
             "in_time": self._in_time,
             **self.structure.unbranched,
             **self._device_data(periods),
+            **self._of_records,
         }
 
     def cycle_data(self, periods: Sequence[Period]) -> Data:

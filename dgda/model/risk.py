@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
+from scipy.sparse import csr_array
 
 from dgda.measure import Measure
 
@@ -13,15 +14,16 @@ from dgda.measure import Measure
 def objective_measure(
     m: pyo.ConcreteModel,
     measure: Measure,
-    days: Sequence[tuple[float, Any]],
+    parts: Sequence[tuple[float, Any]],
+    shares: csr_array,
     charged: Sequence[Any] = (),
     tails: Sequence[Any] = (),
 ) -> Any:
-    """`days` hold a probability, and a running cost times that probability.
+    """`parts` hold a probability, and a running cost times that probability. `shares` deals them out to days.
 
     `charged` are means with the charge for passing a cap, and `tails` any other limits from below on CVaR.
     """
-    mean = sum(cost for _, cost in days)
+    mean = sum(cost for _, cost in parts)
     if measure.is_mean:
         return mean
     m.mean_cost, m.measure = pyo.Var(), pyo.ConstraintList()
@@ -29,6 +31,10 @@ def objective_measure(
         m.measure.add(m.mean_cost >= least)
     if not measure.weight:
         return m.mean_cost
+    days = [
+        [sum(share * parts[k][side] for k, share in zip(columns, row, strict=True)) for side in (0, 1)]
+        for columns, row in zip(shares.tolil().rows, shares.tolil().data, strict=True)
+    ]
     m.cvar, m.value_at_risk, m.excess = pyo.Var(), pyo.Var(), pyo.Var(range(len(days)), within=pyo.NonNegativeReals)
     for excess, (probability, cost) in zip(m.excess.values(), days, strict=True):
         m.measure.add(excess >= cost - probability * m.value_at_risk)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -135,22 +136,35 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
     sources up the normal tree as far as lines work; `reached` hands each part's count back down.
     """
     feeder, normal = structure.problem.feeder, structure.normal
-    ties = structure.possible & ~feeder.normally_closed
-    holders = _holders(structure.problem)
+    own = own_sources(m, structure)
     m.aid = pyo.Var(m.buses, m.periods)
     m.reached = pyo.Var(m.buses, m.periods)
 
     @m.Constraint(m.buses, m.periods)
     def count_aid(m: Any, b: int, t: int) -> Any:
         beside = feeder.graph.beside[b]
-        own = sum(working(m, c) for c in holders[b]) + sum(m.closed[k, t] for _, k in beside if ties[k])
-        return m.aid[b, t] == own + sum(m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k)
+        return m.aid[b, t] == own(b, t) + sum(
+            m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k
+        )
 
     @m.Constraint(m.buses, m.periods)
     def pass_on_aid(m: Any, b: int, t: int) -> Any:
         up = m.source_up[b] if feeder.source[b] else m.line_up[int(normal.via[b])]
         above = 1 if feeder.source[b] else m.reached[int(normal.parent[b]), t]
         return m.reached[b, t] == up * above + (1 - up) * m.aid[b, t]
+
+    constraint_served_if_reached(m, structure)
+
+
+def own_sources(m: pyo.ConcreteModel, structure: Structure) -> Callable[[int, int], Any]:
+    """By bus and period, its closed ties and its devices that can hold an island."""
+    feeder, holders = structure.problem.feeder, _holders(structure.problem)
+    ties, beside = structure.possible & ~feeder.normally_closed, feeder.graph.beside
+    return lambda b, t: sum(working(m, c) for c in holders[b]) + sum(m.closed[k, t] for _, k in beside[b] if ties[k])
+
+
+def constraint_served_if_reached(m: pyo.ConcreteModel, structure: Structure) -> None:
+    feeder = structure.problem.feeder
 
     @m.Constraint(m.buses, m.periods)
     def served_if_reached(m: Any, b: int, t: int) -> Any:

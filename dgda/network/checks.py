@@ -28,7 +28,7 @@ def check_size(file: object, count: int, what: str) -> None:
 
 def checked(network: Network, issues: list[InputIssue]) -> Network:
     """The network with parallel lines merged. Raises its problems together with the `issues` in its cells."""
-    unsound = [*_repeated_ids(network), *_bad_ends(network), *_no_source(network)]
+    unsound = [*_repeated_ids(network), *_bad_ends(network), *_no_source(network), *_parallel_records(network)]
     issues = [*issues, *unsound, *_bad_lines(network)]
     # Loops and unfed buses mean nothing until every line has two known ends.
     if not unsound:
@@ -68,6 +68,16 @@ def _no_source(network: Network) -> Iterator[InputIssue]:
         yield InputIssue(network.buses_file, "", "source", "no bus is a substation", "Mark one as true.")
     if not network.lines:
         yield InputIssue(network.lines_file, "", "", "has no lines", "Add a row for each line.")
+
+
+def _parallel_records(network: Network) -> Iterator[InputIssue]:
+    first: dict[frozenset[str], str] = {}
+    for line in (line for line in network.lines if line.status == "closed") if network.has_records else ():
+        if (other := first.setdefault(frozenset((line.from_bus, line.to_bus)), line.line)) != line.line:
+            problem, remedy = f"runs beside line {other}", "With fault records, give the two one row and one rate."
+            yield InputIssue(
+                network.lines_file, f"line {line.line}", "failure_rate_per_yr", problem, remedy, (line.line,)
+            )
 
 
 def _bad_lines(network: Network) -> Iterator[InputIssue]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+ENDS = ("from", "to")
+
 
 @dataclass(frozen=True)
 class Bus:
@@ -46,6 +48,13 @@ class Line:
     v_set_pu: float | None = None
     compensation_r_ohm: float | None = None
     compensation_x_ohm: float | None = None
+    failure_rate_per_yr: float | None = None
+    repair_time_h: float | None = None
+    switching_time_h: float | None = None
+    breaker_end: str | None = None
+    fuse_end: str | None = None
+    disconnector_end: str | None = None
+    remote_switch_end: str | None = None
 
 
 @dataclass(frozen=True)
@@ -55,3 +64,7 @@ class Network:
     buses_file: str = "buses.csv"
     lines_file: str = "lines.csv"
     notes: tuple[str, ...] = field(default=(), compare=False)  # what reading approximated or left out
+
+    @property
+    def has_records(self) -> bool:
+        return any(line.failure_rate_per_yr is not None for line in self.lines)

@@ -8,15 +8,16 @@ from dataclasses import fields
 from pathlib import Path
 
 from dgda import workbook
-from dgda.errors import InputIssue, collecting, raise_if_any, refuse
+from dgda.errors import InputError, InputIssue, collecting, raise_if_any, refuse
 from dgda.files import named_in
 from dgda.network.checks import check_size, checked
-from dgda.network.data import Bus, Line, Network
+from dgda.network.data import ENDS, Bus, Line, Network
 from dgda.tables import Row, Table, read_sheet, read_table, write_table
 
 _COLUMNS = {"buses": [field.name for field in fields(Bus)], "lines": [field.name for field in fields(Line)]}
 _FIRST_RARE = {"buses": "generation_kw", "lines": "circuits"}  # from here on, columns are written only if used
 _REQUIRED = {"bus", "p_kw", "q_kvar", "kv", "source", "from_bus", "to_bus", "r_ohm", "x_ohm"}
+_OHMS = {"r_ohm", "x_ohm"}
 
 
 def _bus(row: Row) -> Bus:
@@ -42,17 +43,24 @@ def _bus(row: Row) -> Bus:
     )
 
 
-def _line(row: Row, unnamed: Counter[str]) -> Line:
+def _end(row: Row, column: str) -> str | None:
+    word = row.word(column, (*ENDS, "both", "none"), "none")
+    return None if word == "none" else word
+
+
+def _line(row: Row, unnamed: Counter[str], has_ohms: bool) -> Line:
     from_bus, to_bus, name = row.text("from_bus"), row.text("to_bus"), row.text("line", "")
     if not name:
         unnamed[name := f"{from_bus}-{to_bus}"] += 1
         name += f"#{unnamed[name]}" * (unnamed[name] > 1)
+    if "failure_rate_per_yr" in row.table.columns:
+        row.place += f", line {name}"
     return Line(
         line=name,
         from_bus=from_bus,
         to_bus=to_bus,
-        r_ohm=row.number("r_ohm", 0, 1e6),
-        x_ohm=row.number("x_ohm", 0, 1e6),
+        r_ohm=row.number("r_ohm", 0, 1e6) if has_ohms else 0.0,
+        x_ohm=row.number("x_ohm", 0, 1e6) if has_ohms else 0.0,
         status=row.word("status", ("closed", "open", "candidate"), "closed"),
         cost=row.optional("cost", 0, 1e15),
         rating_kva=row.optional("rating_kva", 0.001),
@@ -65,6 +73,13 @@ def _line(row: Row, unnamed: Counter[str]) -> Line:
         v_set_pu=row.optional("v_set_pu", 0.5, 1.5),
         compensation_r_ohm=row.optional("compensation_r_ohm", -1e6, 1e6),
         compensation_x_ohm=row.optional("compensation_x_ohm", -1e6, 1e6),
+        failure_rate_per_yr=row.optional("failure_rate_per_yr", 0, 1e4),
+        repair_time_h=row.optional("repair_time_h", 0, 8760),
+        switching_time_h=row.optional("switching_time_h", 0, 8760),
+        breaker_end=_end(row, "breaker_end"),
+        fuse_end=_end(row, "fuse_end"),
+        disconnector_end=_end(row, "disconnector_end"),
+        remote_switch_end=_end(row, "remote_switch_end"),
     )
 
 
@@ -72,8 +87,19 @@ def _tables(read: Callable[[str, Sequence[str], Sequence[str]], Table]) -> Itera
     issues: list[InputIssue] = []
     for name, columns in _COLUMNS.items():
         with collecting(issues):
-            yield read(name, [c for c in columns if c in _REQUIRED], [c for c in columns if c not in _REQUIRED])
+            try:
+                table = read(name, *_split(columns, _REQUIRED))
+            except InputError as error:  # fault records need no impedances
+                if {issue.field for issue in error.issues} - _OHMS:
+                    raise
+                if "failure_rate_per_yr" not in (table := read(name, *_split(columns, _REQUIRED - _OHMS))).columns:
+                    raise
+            yield table
     raise_if_any(issues)
+
+
+def _split(columns: list[str], required: set[str]) -> tuple[list[str], list[str]]:
+    return [c for c in columns if c in required], [c for c in columns if c not in required]
 
 
 def read_folder(folder: Path) -> Network:
@@ -91,7 +117,8 @@ def network_of(buses: Table, lines: Table) -> Network:
     check_size(buses.path, len(buses.rows), "buses")
     check_size(lines.path, len(lines.rows), "lines")
     unnamed: Counter[str] = Counter()
-    rows = tuple(map(_bus, buses.rows)), tuple(_line(row, unnamed) for row in lines.rows)
+    has_ohms = "failure_rate_per_yr" not in lines.columns or any(r.cells.get(c) for r in lines.rows for c in _OHMS)
+    rows = tuple(map(_bus, buses.rows)), tuple(_line(row, unnamed, has_ohms) for row in lines.rows)
     issues = [*buses.issues, *lines.issues]
     # With an id or a status unread, the network's shape would only give false alarms.
     if any(issue.field in ("bus", "from_bus", "to_bus", "source", "status") for issue in issues):

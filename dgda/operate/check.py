@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
+from dgda.faults.zones import Switchgear
 from dgda.limits import MARGIN_PU
 from dgda.network.feeder import Feeder
 from dgda.operate.check_devices import POWER_PU, device_faults, over
@@ -129,9 +130,14 @@ def _broken(problem: Problem, flow: NodalFlow, live: Bools, sources: Bools) -> I
 
 def _switching_faults(problem: Problem, scenario: Scenario, plan: Plan, hours: Sequence[Hour]) -> Iterator[str]:
     feeder, exists, up = problem.feeder, problem.lines_with(plan), scenario.lines_up(problem.feeder)
+    switchable = feeder.switchable & (not problem.records)
+    if problem.records and (stage := scenario.stage):
+        gear = Switchgear(problem.records, [problem.candidates.rows[c] for c in plan])
+        up = gear.lines_up(stage) & ~gear.dead(stage)[feeder.graph.ends].any(axis=1)
+        switchable = np.where(feeder.normally_closed, gear.can_open(stage).any(axis=1), gear.ready_ties(stage))
     states = np.array([feeder.normally_closed & up, *(hour.point.closed for hour in hours)])
-    wrong = (states[1:] != states[0]) & ~(exists & up & feeder.switchable)
+    wrong = (states[1:] != states[0]) & ~(exists & up & switchable)
     for h, k in np.argwhere(wrong).tolist():
         yield f"hour {h + 1}: line {feeder.line_ids[k]} cannot be switched"
-    if (operations := (states[1:] != states[:-1]).sum()) > problem.study.switching.max_operations:
+    if (operations := (states[1:] != states[:-1]).sum()) > problem.max_operations:
         yield f"{operations} operations are more than switching.max_operations"

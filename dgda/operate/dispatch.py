@@ -42,6 +42,7 @@ class Dispatcher:
     ) -> None:
         """`check` is called before each solve, and may raise to end the work."""
         self.problem = problem = conditions.structure.problem
+        conditions = conditions.under(plan)
         self.conditions, self._program, self._precision = conditions, program, precision
         rows = problem.candidates.rows
         self._built = problem.candidates.vector(plan)

@@ -25,7 +25,7 @@ def _toggled(closed: Bools, *lines: int) -> Bools:
 
 def _spare_operations(dispatcher: Dispatcher, closed: Bools) -> int:
     used = int((closed != dispatcher.conditions.normal).sum())
-    return dispatcher.problem.study.switching.max_operations - used
+    return dispatcher.problem.max_operations - used
 
 
 def _joins(dispatcher: Dispatcher, closed: Bools) -> list[int]:

@@ -61,16 +61,19 @@ class DayRecord:
         return self.operation + self.loss + self.reliability
 
 
+def shed_by_bus(problem: Problem, hours: Sequence[Hour]) -> Floats:
+    """In MWh."""
+    demand = np.maximum(np.array([hour.period.load_pu for hour in hours]).real, 0)
+    return problem.feeder.base_mva * (demand * [hour.point.unserved for hour in hours]).sum(axis=0)
+
+
 def record_day(problem: Problem, hours: Sequence[Hour]) -> DayRecord:
     points, mva = [hour.point for hour in hours], problem.feeder.base_mva
-    demand = np.maximum(np.array([hour.period.load_pu for hour in hours]).real, 0)
-    unserved, live, sheds = (
-        np.array([getattr(point, name) for point in points]) for name in ("unserved", "live", "sheds")
-    )
+    live, sheds = (np.array([getattr(point, name) for point in points]) for name in ("live", "sheds"))
     v, current, z, shunt = (
         np.array([getattr(point.flow, name) for point in points]) for name in ("v", "current", "z", "shunt")
     )
-    shed_mwh = mva * (demand * unserved).sum(axis=0)
+    shed_mwh = shed_by_bus(problem, hours)
     return DayRecord(
         operation=sum(point.operation for point in points),
         loss=sum(point.loss for point in points),
@@ -102,10 +105,9 @@ def peak_hour(problem: Problem) -> int:
 
 def profile_day(problem: Problem, hours: Sequence[Hour], sources: Bools) -> Profile:
     mva, peak = problem.feeder.base_mva, hours[peak_hour(problem)].point
-    shed = np.sum([np.maximum(hour.period.load_pu.real, 0) * hour.point.unserved for hour in hours], axis=0)
     bought = np.array([hour.point.flow.received @ sources for hour in hours])
     return Profile(
-        mva * shed,
+        shed_by_bus(problem, hours),
         bought * complex(mva),
         np.where(peak.live, np.abs(peak.flow.v), np.nan),
         peak.closed,

@@ -32,10 +32,12 @@ def operate_day(dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequen
     of_hour = np.empty(HOURS, dtype=int)
     for t, period in enumerate(periods):
         of_hour[list(period.hours)] = t
+    if dispatcher.problem.records:  # the model may leave a healthy zone dark by opening lines that have no switch
+        hints = [hint for hint in hints if dispatcher.movable[hint != dispatcher.conditions.normal].all()]
     best = _each_on_its_own(dispatcher, periods, hints)
     points = [best[t] for t in of_hour]
     states = np.array([dispatcher.conditions.normal, *(point.closed for point in points)])
-    if (states[1:] != states[:-1]).sum() > dispatcher.problem.study.switching.max_operations:
+    if (states[1:] != states[:-1]).sum() > dispatcher.problem.max_operations:
         points = _within_limit(dispatcher, periods, of_hour, best, hints)
     return [Hour(periods[t], point) for t, point in zip(of_hour, points, strict=True)]
 
@@ -102,7 +104,7 @@ def _within_limit(
     for rounds in itertools.count():
         if rounds == _MOST_ROUNDS:
             cost[np.array([[(s, t) not in known for t in range(len(best))] for s in range(len(pool))])] = _LAST_RESORT
-        chosen = cheapest_sequence(cost[:, of_hour], steps, problem.study.switching.max_operations)
+        chosen = cheapest_sequence(cost[:, of_hour], steps, problem.max_operations)
         pairs = list(zip(chosen, of_hour.tolist(), strict=True))
         if all(pair in known for pair in pairs):
             break

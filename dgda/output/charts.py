@@ -14,17 +14,20 @@ from dgda.network.feeder import Feeder
 from dgda.output.diagram import draw_feeder
 from dgda.output.stored import Columns, StoredRun
 from dgda.output.style import AMOUNT, BLUE, GREY, NARROW, ORANGE, RED, WIDE, add_legend, chart, shortened, styled
+from dgda.result import Reliability
 
 
 def draw_figures(run: StoredRun) -> dict[str, Figure]:
     result, profiles = run.result, run.profiles
     with styled():
-        figures = {"feeder": draw_feeder(run.feeder, result.plan or ())}
+        figures = {"feeder": draw_feeder(run.feeder, result.plan or (), run.study.uses_records)}
         if result.best:
             figures["costs"] = _costs(run)
         if profiles.buses and profiles.hours and profiles.days:
             figures["voltage"], figures["eens"] = _voltage(run, profiles.buses), _eens(run, profiles.buses)
             figures["substation"], figures["spread"] = _substation(run, profiles.hours), _spread(run, profiles.days)
+        if result.reliability:
+            figures["outage"] = _outage(run, result.reliability)
         if any(step.lower_bound is not None for step in result.history):
             figures["progress"] = _progress(run)
     return figures
@@ -91,11 +94,24 @@ def _voltage(run: StoredRun, buses: Columns) -> Figure:
     return figure
 
 
+def _outage(run: StoredRun, found: Reliability) -> Figure:
+    hours = {}
+    for name, each in (("hours", found), ("hours_before", found.nothing_built)):
+        if each:
+            by_bus = {point.name: point.saidi_h for point in each.load_points}
+            hours[name] = [by_bus.get(bus, 0.0) for bus in run.feeder.bus_ids]
+    return _bars(run, "Hours a year", _series(run, hours, "hours"), 1)
+
+
 def _eens(run: StoredRun, buses: Columns) -> Figure:
-    figure, axes = _by_bus(run, "EENS, kWh a day", order := _order(run.feeder))
-    for k, (values, label, colour) in enumerate(_series(run, buses, "eens_mwh_per_day")):
+    return _bars(run, "EENS, kWh a day", _series(run, buses, "eens_mwh_per_day"), 1000)
+
+
+def _bars(run: StoredRun, y_label: str, series: list[tuple[Floats, str, str]], scale: float) -> Figure:
+    figure, axes = _by_bus(run, y_label, order := _order(run.feeder))
+    for k, (values, label, colour) in enumerate(series):
         width = min(0.8 * 570 / len(values), 30) * (1 - 0.4 * k)
-        axes.vlines(range(len(values)), 0, 1000 * values[order], color=colour, linewidth=max(width, 0.8))
+        axes.vlines(range(len(values)), 0, scale * values[order], color=colour, linewidth=max(width, 0.8))
         axes.fill([], [], color=colour, label=label)
     if not axes.dataLim.y1 > 1e-6:
         axes.text(0.5, 0.5, "No load is lost in any scenario", ha="center", transform=axes.transAxes)

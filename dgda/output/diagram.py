@@ -17,6 +17,7 @@ from dgda.arrays import Floats
 from dgda.network.feeder import Feeder
 from dgda.output.layout import from_coordinates, one_line, routes
 from dgda.output.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, WIDE, shortened
+from dgda.output.switches import draw_switches
 from dgda.result import Device
 
 _WIDTH, _MARGIN, _LEGEND = 72 * WIDE, 34.0, 22.0
@@ -95,10 +96,11 @@ def _label(location: str, plan: Sequence[Device], kinds: Container[str]) -> str:
     return location + f" \N{MULTIPLICATION SIGN}{most}" * (most > 1) + f" yr {','.join(map(str, years))}" * any(years)
 
 
-def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
+def draw_feeder(feeder: Feeder, plan: Sequence[Device], with_switches: bool = False) -> Figure:
     at, height, square = _positions(feeder)
-    figure = Figure((WIDE, (height + _LEGEND) / 72))
-    axes = figure.add_axes((0, 0, 1, height / (height + _LEGEND)), xlim=(0, _WIDTH), ylim=(0, height))
+    legend = _LEGEND * (1 + (with_switches or len({device.kind for device in plan}) > 3))
+    figure = Figure((WIDE, (height + legend) / 72))
+    axes = figure.add_axes((0, 0, 1, height / (height + legend)), xlim=(0, _WIDTH), ylim=(0, height))
     axes.set_axis_off()
     paths, crowded = routes(feeder, at, square), len(at) > 150
     built = np.zeros(len(paths), dtype=bool)
@@ -129,12 +131,15 @@ def draw_feeder(feeder: Feeder, plan: Sequence[Device]) -> Figure:
         axes.plot(*at[buses].T, marker, color=colour, markersize=size, mec="white", mew=0.6, label=name.capitalize())
         radius[buses] = np.maximum(radius[buses], size / 2)
         notable = dict.fromkeys(buses, colour) | notable
-    figure.legend(loc="upper center", ncols=8, fontsize=8, borderaxespad=0.2, columnspacing=1.4)
+    gear = draw_switches(axes, feeder, plan, paths, 0.6 if crowded else 1) if with_switches else np.zeros((0, 4))
+    figure.legend(
+        loc="upper center", ncols=8 if legend == _LEGEND else 6, fontsize=8, borderaxespad=0.2, columnspacing=1.4
+    )
 
     dots = [_dots(path) for path in paths]
     solid = [dots[k] for k in np.flatnonzero(feeder.normally_closed | built)]
     wires = np.vstack(dots), np.vstack([*solid, np.zeros((0, 2))])  # a label crosses a faint tie only if it must
-    labels = _Labels(axes, height, np.hstack([at - radius[:, None], at + radius[:, None]]), wires)
+    labels = _Labels(axes, height, np.vstack([np.hstack([at - radius[:, None], at + radius[:, None]]), gear]), wires)
     for bus, colour in notable.items():
         labels.put(_label(feeder.bus_ids[bus], plan, _MARKS), at[[bus]], 8.5, radius[bus] + 0.5, colour)
     for k in np.flatnonzero(built):

@@ -17,10 +17,11 @@ from typing import Any
 from dgda.candidates import write_plan
 from dgda.errors import SolveError, describe, refuse
 from dgda.files import check_writable, locked, new_run_folder, staged
+from dgda.loading import write_inputs
 from dgda.operate.record import DayRecord
 from dgda.output.stored import CHECKPOINT, FORMAT_VERSION, LOG, PROFILES, REPORT_FILES, RESULT, StoredRun
 from dgda.output.summary import summary, what_to_build
-from dgda.problem import Problem, write_inputs
+from dgda.problem import Problem
 from dgda.result import Outcome, Result
 
 log = logging.getLogger(__name__)
@@ -145,14 +146,14 @@ def _outcome_json(outcome: Outcome | None) -> dict[str, object]:
 def _as_json(problem: Problem, result: Result) -> dict[str, object]:
     return {
         "format_version": FORMAT_VERSION,
-        **{key: getattr(result, key) for key in ("status", "method", "ranks", "scenarios", "seconds")},
+        **{key: getattr(result, key) for key in ("status", "method", "ranks", "scenarios", "seconds", "outage_model")},
         **_outcome_json(result.best),
         "objective": result.objective,
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         **{
             key: (part := getattr(result, key)) and asdict(part)
-            for key in ("risk", "validation", "ac_check", "explanation", "model")
+            for key in ("risk", "reliability", "validation", "ac_check", "explanation", "model")
         },
         "caps": [asdict(cap) for cap in result.caps],
         "nearest": result.nearest and _outcome_json(result.nearest),

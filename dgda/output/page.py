@@ -9,8 +9,9 @@ from pathlib import Path
 
 from dgda.output.charts import draw_figures
 from dgda.output.html import inlined, page
+from dgda.output.indices import INDICES, MOST_FAULTS, on_shortage
 from dgda.output.stored import PAGE, StoredRun
-from dgda.output.summary import ENDINGS, ROWS, counted, named, on_caps, on_risk
+from dgda.output.summary import ENDINGS, OUTAGE_MODELS, ROWS, counted, named, on_caps, on_risk
 from dgda.result import Device
 from dgda.study.settings import Study
 
@@ -26,6 +27,10 @@ def write_report(run: StoredRun, folder: Path) -> None:
         decision=_decision(result.plan),
         ending=ENDINGS[result.status],
         rows=ROWS,
+        indices=INDICES,
+        most_faults=MOST_FAULTS,
+        on_shortage=" ".join(on_shortage(result.reliability)) if result.reliability else "",
+        outage_model=OUTAGE_MODELS[result.outage_model],
         on_risk=" ".join(on_risk(result)),
         on_caps=" ".join(on_caps(result)),
         faults=[dict(zip(faults, row, strict=True)) for row in zip(*faults.values(), strict=True)],
@@ -48,8 +53,11 @@ def _decision(plan: tuple[Device, ...] | None) -> str:
 def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
     """Each with its value, and whether that differs from the default. Paths are left to the list of files."""
     usual = Study().model_dump()
+    unused = ["switches"] * (not study.uses_records) + ["batteries"] * (study.batteries == Study().batteries)
     for section, values in study.model_dump(exclude_none=True).items():
         for key, value in values.items():
+            if section in unused:
+                continue
             if (name := f"{section}.{key}") not in ("network.source", "uncertainty.set"):
                 text = json.dumps(value, ensure_ascii=False).replace(".0,", ",").replace(".0]", "]")
                 if key == "days" and value:

@@ -20,7 +20,7 @@ from dgda.study.settings import Study
 
 FORMAT_VERSION = 1
 LOG, RESULT, CHECKPOINT, PROFILES, PAGE = "run.log", "result.json", "checkpoint.npz", "profiles.json", "report.html"
-FIGURES = ("feeder", "costs", "voltage", "substation", "eens", "spread", "progress")
+FIGURES = ("feeder", "costs", "voltage", "substation", "eens", "spread", "progress", "outage")
 REPORT_FILES = (PAGE, *(f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "pdf", "png")))
 _INPUTS = ("study.toml", "network/buses.csv", "network/lines.csv", "scenarios.csv")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 
+from dgda.output.indices import index_rows, on_shortage
 from dgda.result import Device, Outcome, Result, Step, Sweep, relative_gap
 
 ENDINGS = {
@@ -16,7 +17,11 @@ ENDINGS = {
     "evaluated": "The plan was costed as given.",
     "infeasible": "No plan was found that keeps the study's caps.",
 }
-_PLURALS = {"battery": "batteries"}
+OUTAGE_MODELS = {
+    "whole_day": "An outage lasts the whole day.",
+    "fault_records": "Outages follow the fault records.",
+}
+_PLURALS = {"battery": "batteries", "switch": "switches"}
 ROWS: list[tuple[str, str, Callable[[Outcome], float]]] = [
     ("Investment, $/day", ",.2f", lambda o: o.cost_per_day.investment),
     ("Operation, $/day", ",.2f", lambda o: o.cost_per_day.operation),
@@ -45,7 +50,11 @@ def counted(count: int, kind: str) -> str:
 
 def placed(device: Device) -> str:
     """Its location, and whatever else tells it apart."""
-    marks = [device.type] * bool(device.type) + [f"year {device.year}"] * bool(device.year)
+    marks = (
+        [device.type] * bool(device.type)
+        + [f"{device.end} end"] * bool(device.end)
+        + [f"year {device.year}"] * bool(device.year)
+    )
     return device.location + f" ({', '.join(marks)})" * bool(marks)
 
 
@@ -132,6 +141,8 @@ def summary(result: Result) -> str:
         lines.append(
             f"{label:<26}{format(value(best), style):>14}{shown(value(nothing) if nothing else None, style):>15}"
         )
+    if result.reliability:
+        lines += [*index_rows(result.reliability), *on_shortage(result.reliability)]
     lines.append("")
     if nothing and best.plan:
         saving = nothing.cost_per_day.total - best.cost_per_day.total
@@ -149,7 +160,7 @@ def summary(result: Result) -> str:
         [
             *lines,
             ENDINGS[result.status],
-            f"These figures hold for the study's {result.scenarios} scenario(s).",
+            f"These figures hold for the study's {result.scenarios} scenario(s). {OUTAGE_MODELS[result.outage_model]}",
             *_checks(result),
             f"Method {result.method}, {result.ranks} rank(s), {result.seconds:.1f} s.",
             f"Results are in {result.folder}" + "; open report.html" * (result.folder / "report.html").exists(),

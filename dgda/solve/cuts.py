@@ -69,6 +69,12 @@ class Cuts(Layer):
         width = 1 + len(problem.candidates)  # the intercept and then the slopes
         self.capped = [Layer(problem) for _ in problem.ceilings]
         self.probability: Floats = np.bincount(self.group, problem.probabilities).astype(float)
+        # By day and group. A group of whole days stands for a day; one of parts of days tells only the mean.
+        if len(self.probability) == len(problem.scenarios):
+            self.shares = problem.measure.shares[:, np.argsort(self.group)]
+        else:
+            groups = len(self.probability)
+            self.shares = csr_array(np.ones((1, groups)) if problem.days else np.eye(groups))
         # Hedging starts from each scenario's own cuts.
         self.by_scenario = np.zeros((0, len(problem.scenarios), width))
         self._keeps_each = problem.study.solve.method != "benders"
@@ -106,8 +112,9 @@ class Cuts(Layer):
             return -np.inf
         (running, *charged), tail = (layer.by_group(built) for layer in self.layers), 0.0
         if self.problem.measure.weight:
-            costs = running / np.maximum(self.probability, 1e-300)
-            tail = float(tail_of(costs, self.probability, self.problem.measure.level)[1] @ costs)
+            chances = self.shares @ self.probability
+            costs = self.shares @ running / np.maximum(chances, 1e-300)
+            tail = float(tail_of(costs, chances, self.problem.measure.level)[1] @ costs)
             tail = (self.tails[:, 0] + self.tails[:, 1:] @ built).max(initial=tail)
         return self._objective(built, [float(values.sum()) for values in (running, *charged)], tail)
 

@@ -51,9 +51,9 @@ def _master(cuts: Cuts, rows: Sequence[Bools], worthy: Bools, allowances: Floats
             add_cut(m, k * groups + group, Cut(layer.intercepts[at, group], layer.slopes[at, group] * worthy))
     charged = [sum(layer) - float(allowance) for layer, allowance in zip(costs[1:], allowances[1:], strict=True)]
     tails = [float(tail[0]) + _dot(tail[1:] * worthy, m.build) for tail in cuts.tails]
-    days = list(zip(cuts.probability.tolist(), costs[0], strict=True))
+    parts = list(zip(cuts.probability.tolist(), costs[0], strict=True))
     m.daily_cost = pyo.Objective(
-        expr=m.investment_cost + objective_measure(m, cuts.problem.measure, days, charged, tails)
+        expr=m.investment_cost + objective_measure(m, cuts.problem.measure, parts, cuts.shares, charged, tails)
     )
     return m
 

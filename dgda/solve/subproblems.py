@@ -124,7 +124,8 @@ class Bundle:
             - cap.price * cap.limit
             for cap in problem.ceilings
         ]
-        return objective_measure(self.model, problem.measure, [(p, p * m.running_cost) for p, m in weighted], charged)
+        parts, shares = [(p, p * m.running_cost) for p, m in weighted], problem.measure.shares[:, list(self.days)]
+        return objective_measure(self.model, problem.measure, parts, shares, charged)
 
     def _day(self, s: int) -> pyo.ConcreteModel:
         worker, layout, scenario = self.worker, self.layout, self.worker.problem.scenarios[s]

@@ -70,6 +70,8 @@ class Tightening:
         """
         run, candidates = self.run, self.run.problem.candidates
         assert run.best
+        if run.problem.records:  # trees take a switch on every line for granted
+            return False
         best, looseness = run.best.plan, self._relaxation.looseness(self._layer)
         cover = tuple(sorted({*best, *np.flatnonzero(candidates.is_line).tolist()}))
         grove = self._groves.get(cover)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgda.study.curves import CURVES
-from dgda.study.settings import WEATHER, Assets, Study
+from dgda.study.settings import OUTAGE_RATES, WEATHER, Assets, Study
 
 _MOST_GROWTH_YEARS = 100
 
@@ -35,6 +35,17 @@ def contradictions(study: Study) -> Iterator[tuple[str, str, str]]:
         yield "switching.shared", f"one schedule cannot be combined with {beyond[0]}", "Leave one of them out."
 
 
+def not_with_records(study: Study) -> Iterator[tuple[str, str, str]]:
+    used = {
+        "model.formulation": study.model.formulation != "branch_flow",
+        "switching.shared": study.switching.shared,
+        "batteries.budget": np.any(study.batteries.budget),
+        "validation.replications": study.validation.replications and study.reliability.max_saidi_h is not None,
+    }
+    for key in (key for key, is_used in used.items() if is_used):
+        yield key, "cannot be combined with these fault records", "Leave it out."
+
+
 def _beyond_the_paper(study: Study) -> list[str]:
     used = {
         "risk.cvar_weight": study.risk.cvar_weight,
@@ -54,6 +65,11 @@ def idle_keys(study: Study) -> Iterator[str]:
             if getattr(getattr(study, section), key) != getattr(getattr(usual, section), key):
                 yield f"{section}.{key} does nothing here: {why}."
 
+    if study.uses_records:
+        yield from idle("uncertainty", list(OUTAGE_RATES), "outages come from the fault records")
+        yield from idle("switching", ["max_operations"], "with fault records, switches move only for faults")
+    else:
+        yield from idle("switches", [key for key, _ in study.switches], "it needs fault records")
     if all(each.control != "switched" for _, each in study.capacitors.catalogue()):
         yield from idle("capacitors", ["switched_cost", "steps", "max_operations"], "no bank is switched")
     if not np.any(study.batteries.budget):

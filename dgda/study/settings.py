@@ -16,6 +16,7 @@ LOAD_PROFILE = (
 SOLAR_PROFILE = (0.0,) * 6 + (0.06, 0.2, 0.38, 0.55, 0.68, 0.75, 0.75, 0.68, 0.55, 0.38, 0.2, 0.06) + (0.0,) * 6
 WIND_PROFILE = (0.38,) * 7 + (0.3,) * 10 + (0.36,) * 7
 WEATHER = ("solar", "wind")
+OUTAGE_RATES = ("outage_rate", "generator_outage_rate", "capacitor_outage_rate", "substation_outage_rate")
 
 
 def _is_number(value: object) -> bool:
@@ -79,6 +80,7 @@ Rate = Annotated[float, Field(ge=0, le=1e7)]
 Size = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Years = Annotated[float, Field(ge=0.01, le=1000)]
+Hours = Annotated[float, Field(ge=0, le=8760)]
 Name = Annotated[str, Field(min_length=1)]
 Ids = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_ids)]
 Budget = Annotated[Money | tuple[Money, ...], BeforeValidator(_tupled)]  # in all, or for each build year
@@ -216,6 +218,28 @@ class Ties(Assets):
     budget: Budget = 100_000
 
 
+class Switches(Assets):
+    budget: Budget = 100_000
+    manual_cost: Money = 5_000
+    remote_cost: Money = 20_000
+    tie_automation_cost: Money = 15_000
+    offer: list[Literal["manual", "remote", "tie_automation"]] = ["manual", "remote", "tie_automation"]
+    lines: Ids = "all"
+    ends: Literal["from", "to", "both"] = "both"
+
+
+class ReliabilitySettings(Section):
+    outage_model: Literal["whole_day", "fault_records"] = "whole_day"  # unless left out, and lines have failure rates
+    switching_time_h: Hours | None = None
+    remote_switching_time_h: Hours = 0.05
+    max_saidi_h: Hours | None = None
+    saidi_penalty_per_h: Money = 0
+
+    @property
+    def has_targets(self) -> bool:
+        return self.max_saidi_h is not None or self.saidi_penalty_per_h > 0
+
+
 class Switching(Section):
     max_operations: int = Field(default=16, ge=0, le=1_000_000)
     shared: bool = False
@@ -286,10 +310,21 @@ class Study(Section):
     capacitors: Capacitors = Capacitors()
     batteries: Batteries = Batteries()
     ties: Ties = Ties()
+    switches: Switches = Switches()
     switching: Switching = Switching()
+    reliability: ReliabilitySettings = ReliabilitySettings()
     uncertainty: Uncertainty = Uncertainty()
     model: ModelSettings = ModelSettings()
     risk: Risk = Risk()
     solve: Solve = Solve()
     validation: Validation = Validation()
     report: ReportSettings = ReportSettings()
+
+    @property
+    def uses_records(self) -> bool:
+        return self.reliability.outage_model == "fault_records"
+
+    @property
+    def sampled(self) -> Uncertainty:
+        """What is drawn at random. Fault records leave no outage to chance."""
+        return self.uncertainty.model_copy(update=dict.fromkeys(OUTAGE_RATES if self.uses_records else (), 0.0))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgda.arrays import Floats
-from dgda.network.feeder import Feeder
+from dgda.network.feeder import Feeder, filled
 from dgda.study.settings import WEATHER, Economics, Study, TypicalDay
 
 
@@ -65,7 +65,14 @@ class Calendar:
             )
             for first, last in zip(firsts, [*firsts[1:], count], strict=True)
         ]
-        self.peak = max(float(day.load.max()) for day in self.days) * max(year.growth for year in self.years)
+        self.scale = np.ones(len(feeder.bus_ids))  # by bus, what brings its curve's mean to its average_kw
+        if study.uses_records:
+            usual = feeder.load_pu.real * feeder.base_kva * self.mean.load.mean(axis=0)
+            stated = filled((bus.average_kw for bus in feeder.network.buses), np.nan)
+            np.divide(stated, usual, out=self.scale, where=np.isfinite(stated) & (usual != 0))
+        self.peak = max(float((day.load * self.scale).max()) for day in self.days) * max(
+            year.growth for year in self.years
+        )
         self.top_price = max(float(np.abs(day.price).max()) for day in self.days)
 
 

@@ -18,7 +18,8 @@ class Horizon:
         self._study, self._calendar = study, calendar
         self._grows = feeder.load_pu.real >= 0  # a negative load is generation
         self.dates = [(day, year) for year in calendar.years for day in calendar.days]
-        self.is_one_day = len(self.dates) == 1 and not study.economics.days
+        self.weights = np.array([day.weight * year.weight for day, year in self.dates])
+        self.is_one_day = len(self.dates) == 1 and not study.economics.days and (calendar.scale == 1).all()
 
     def on_every_date(self, scenarios: Sequence[Scenario]) -> list[Scenario]:
         if self.is_one_day:
@@ -33,13 +34,12 @@ class Horizon:
         """Drawn by weight, which keeps a sample unbiased without multiplying its size."""
         if self.is_one_day:
             return list(scenarios)
-        weights = [day.weight * year.weight for day, year in self.dates]
-        drawn: list[int] = np.random.default_rng(seed).choice(len(weights), len(scenarios), p=weights).tolist()
+        drawn: list[int] = np.random.default_rng(seed).choice(len(self.dates), len(scenarios), p=self.weights).tolist()
         return [self._dated(scenario, *self.dates[k], 1) for scenario, k in zip(scenarios, drawn, strict=True)]
 
     def _dated(self, scenario: Scenario, day: Curves, year: Year, weight: float) -> Scenario:
         has_days, has_years = bool(self._study.economics.days), len(self._calendar.years) > 1
-        growth = np.where(self._grows, year.growth, 1)
+        growth = np.where(self._grows, year.growth, 1) * self._calendar.scale
         return replace(
             scenario,
             name="/".join([scenario.name, *[day.name] * has_days, *[f"year{year.first}"] * has_years]),

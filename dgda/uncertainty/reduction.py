@@ -35,9 +35,12 @@ class Reduction:
             whole, kept = pair
             return f"{whole:.{digits}f} -> {kept:.{digits}f}" + (f" ({kept / whole - 1:+.1%})" if whole else "")
 
-        return (
+        head = (
             f"Kept {self.kept} of {self.samples} samples. Daily means, whole sample -> kept set:\n"
-            f"  energy cost, $        {change(self.energy_cost_per_day, 2)}\n"
+            f"  energy cost, $        {change(self.energy_cost_per_day, 2)}"
+        )
+        return head + any((*self.failed_lines, *self.lost_load_mwh_per_day)) * (
+            "\n"
             f"  lost load, MWh        {change(self.lost_load_mwh_per_day, 3)}\n"
             f"  lines seen to fail    {self.failed_lines[0]} -> {self.failed_lines[1]}"
         )

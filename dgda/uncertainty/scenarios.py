@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
+from dgda.faults.stage import Stage
 from dgda.network.feeder import Feeder
 from dgda.study.settings import WEATHER, Study
 from dgda.uncertainty.calendar import Curves
@@ -28,11 +29,12 @@ class Scenario:
     curves: Curves | None = None  # of a representative day, in place of the study's
     year: int | None = None
     built_by: float = math.inf  # what is built in this year or before is in service
+    stage: Stage | None = None  # of the one fault among its outages
 
     @property
     def likeness(self) -> tuple[object, ...]:
         """Scenarios that agree in this differ only in their factors."""
-        return frozenset(self.outages), self.built_by, self.curves and self.curves.name
+        return frozenset(self.outages), self.built_by, self.curves and self.curves.name, self.stage
 
     @property
     def is_emergency(self) -> bool:

@@ -1,0 +1,1 @@
+"""Planning from fault records: what trips, what is isolated and restored when, and the indices that follow."""

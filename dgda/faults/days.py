@@ -1,0 +1,70 @@
+"""Days with a fault, at their exact weights, and the stages into which they fall.
+
+A fault starts at any hour with the same chance, so each stage meets every hour of the load curve
+equally often. A stage is therefore costed as a whole day, and weighs its share of all time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import lil_array
+
+from dgda.errors import refuse
+from dgda.faults.records import Records
+from dgda.faults.stage import Stage
+from dgda.measure import Days
+from dgda.study.settings import HOURS
+from dgda.uncertainty.scenarios import Scenario
+
+
+def with_fault_days(records: Records, given: Sequence[Scenario], file: str) -> list[Scenario]:
+    """The healthy days of `given`, and one for each line that fails. A saved set has those already."""
+    feeder, chance = records.feeder, records.chance
+    healthy, faulted = [s for s in given if not s.outages], {s.outages: s.probability for s in given if s.outages}
+    wanted = {(("line", k),): float(chance[k]) for k in records.failing}
+    same = set(faulted) == set(wanted) and all(math.isclose(faulted[key], p, rel_tol=1e-6) for key, p in wanted.items())
+    if (faulted and not same) or not (total := math.fsum(scenario.probability for scenario in healthy)):
+        remedy = 'Give only days with no outage, or set reliability.outage_model = "whole_day".'
+        raise refuse(file, "these are not the faults of the network's records", remedy, "outages")
+    if faulted:
+        return [*healthy, *(scenario for scenario in given if scenario.outages)]
+    one, spare = np.ones((1, len(feeder.bus_ids))), (1 - math.fsum(wanted.values())) / total
+    return [replace(scenario, probability=scenario.probability * spare) for scenario in healthy] + [
+        Scenario(f"fault {feeder.line_ids[outages[0][1]]}", p, one, one, np.ones(1), outages)
+        for outages, p in wanted.items()
+    ]
+
+
+def in_stages(records: Records, drawn: Sequence[Scenario]) -> tuple[list[Scenario], Days]:
+    """The healthy days and then each stage, and what share of each drawn day is spent in them."""
+    scenarios = [scenario for scenario in drawn if not scenario.outages]
+    healthy = np.array([scenario.probability for scenario in scenarios])
+    position: dict[Stage, int] = {}
+    entries = []
+    for d, day in enumerate(drawn[len(healthy) :], len(healthy)):
+        k, since = day.outages[0][1], 0.0
+        for stage, hours in records.timeline(k):
+            if stage not in position:
+                position[stage] = len(scenarios)
+                name = _trip_name(records, k) if stage.is_trip else f"{day.name} from {since:g} h"
+                scenarios.append(replace(day, name=name, outages=(("line", stage.line),), stage=stage))
+            entries.append((d, position[stage], hours / HOURS / records.days_each[k]))
+            since += hours
+    mix = lil_array((len(drawn), len(scenarios)))
+    mix.setdiag(np.ones(len(healthy)))
+    for d, s, share in entries:
+        mix[d, s] += share
+    rest = np.maximum(1 - mix.sum(axis=1), 0)[len(healthy) :]
+    mix[len(healthy) :, : len(healthy)] = np.outer(rest, healthy / healthy.sum())
+    days = Days(np.array([day.probability for day in drawn]), mix.tocsr())
+    weights = (days.probability @ days.mix).tolist()
+    return [replace(scenario, probability=p) for scenario, p in zip(scenarios, weights, strict=True)], days
+
+
+def _trip_name(records: Records, k: int) -> str:
+    line, end = records.tripped[k]
+    return f"trip {records.feeder.line_ids[line]} at {records.feeder.bus_ids[records.feeder.graph.ends[line, end]]}"

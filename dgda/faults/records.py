@@ -1,0 +1,85 @@
+"""A feeder's fault records and switchgear as arrays, and the course of each fault. Ends are 0 (from) and 1 (to)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dgda.arrays import Bools, Floats
+from dgda.faults.stage import Stage
+from dgda.network.data import ENDS
+from dgda.network.feeder import Feeder, filled
+from dgda.study.settings import HOURS, Study
+
+USUAL_SWITCHING_H = 1.0
+DAYS = 365
+
+
+def _at_ends(cells: Iterable[str | None]) -> Bools:
+    return np.array([[cell in (end, "both") for end in ENDS] for cell in cells], dtype=bool)
+
+
+class Records:
+    def __init__(self, study: Study, feeder: Feeder) -> None:
+        lines, normal, settings = feeder.network.lines, feeder.normal, study.reliability
+        self.feeder, self._remote_h = feeder, settings.remote_switching_time_h
+        self.rate = filled((line.failure_rate_per_yr for line in lines), 0) * feeder.normally_closed
+        self.failing = np.flatnonzero(self.rate > 0).tolist()
+        self.repair_h = filled((line.repair_time_h for line in lines), 0)
+        usual = USUAL_SWITCHING_H if settings.switching_time_h is None else settings.switching_time_h
+        self._own_h = filled((line.switching_time_h for line in lines), np.nan)
+        self._switching_h = np.nan_to_num(self._own_h, nan=usual)
+        self.breaker, self.fuse, self.disconnector, self.remote = (
+            _at_ends(getattr(line, f"{name}_end") for line in lines)
+            for name in ("breaker", "fuse", "disconnector", "remote_switch")
+        )
+        self.any_switch = self.breaker | self.fuse | self.disconnector | self.remote
+        self._ties = np.flatnonzero(~feeder.normally_closed & feeder.switchable)
+        self._has_remote = bool(
+            self.remote.any() or (np.any(study.switches.budget) and set(study.switches.offer) - {"manual"})
+        )
+
+        # By line, the bus that it feeds, and the line and end of the breaker or fuse that clears its faults.
+        self.fed_bus = np.zeros(len(lines), dtype=int)
+        self.tripped = np.full((len(lines), 2), -1)
+        protects, above = self.breaker | self.fuse, dict.fromkeys(np.flatnonzero(feeder.source).tolist(), (-1, -1))
+        for b in normal.order[~feeder.source[normal.order]].tolist():
+            k, parent = int(normal.via[b]), int(normal.parent[b])
+            near = int(feeder.graph.ends[k, 1] == parent)
+            self.fed_bus[k], self.tripped[k] = b, (clears := (k, near) if protects[k, near] else above[parent])
+            above[b] = (k, 1 - near) if protects[k, 1 - near] else clears
+        self._first_behind = {tuple(self.tripped[k]): k for k in reversed(self.failing)}
+
+    def interrupted(self, k: int) -> Bools:
+        """The buses that lose supply when line k fails."""
+        return self.feeder.normal.subtree(self.fed_bus[self.tripped[k, 0]])
+
+    def near_ties(self, k: int) -> Bools:
+        """By line, the ties that touch those buses. No others are used."""
+        near = np.zeros(len(self.rate), dtype=bool)
+        near[self._ties] = self.interrupted(k)[self.feeder.graph.ends[self._ties]].any(axis=1)
+        return near
+
+    def timeline(self, k: int) -> list[tuple[Stage, float]]:
+        """The stages of a fault on line k, each with its hours. All faults behind one device share their first."""
+        ties = np.flatnonzero(self.near_ties(k))
+        crew, repair = float(self._switching_h[k]), float(self.repair_h[k])
+        tie_h, remote_h = np.nan_to_num(self._own_h[ties], nan=crew), self._remote_h if self._has_remote else np.inf
+        starts = sorted(time for time in {0.0, remote_h, crew, *tie_h.tolist()} if time < repair)
+        stages = [Stage(k, t >= remote_h, t >= crew, tuple(ties[tie_h <= t].tolist())) for t in starts]
+        trip = Stage(self._first_behind[tuple(self.tripped[k])])
+        return [
+            (trip if s.is_trip else s, hours)
+            for s, hours in zip(stages, np.diff([*starts, repair]).tolist(), strict=True)
+        ]
+
+    @property
+    def days_each(self) -> Floats:
+        """By line, the days that one fault counts for: one, or as many as its repair takes."""
+        return np.maximum(self.repair_h / HOURS, 1)
+
+    @property
+    def chance(self) -> Floats:
+        """By line, the share of all days that belong to its faults."""
+        return self.rate * self.days_each / DAYS

@@ -1,0 +1,88 @@
+"""What one stage of a fault leaves dead, what can be switched, and who is dark if nothing limits restoring."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from dgda.arrays import Bools, Ints
+from dgda.candidates import Candidate
+from dgda.faults.records import Records
+from dgda.faults.stage import Stage
+from dgda.network.data import ENDS
+
+
+def _parts(count: int, ends: Ints) -> Ints:
+    graph = csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def is_ready(row: Candidate, stage: Stage) -> bool:
+    """For a new switch."""
+    return stage.remote or (stage.manual and bool(row.end)) if row.type == "remote" else stage.manual
+
+
+class Switchgear:
+    """All that a feeder has once these candidates are built."""
+
+    def __init__(self, records: Records, built: Iterable[Candidate]) -> None:
+        self.records, self._feeder = records, records.feeder
+        self._any, self._remote, self._exists = (
+            records.any_switch.copy(),
+            records.remote.copy(),
+            self._feeder.exists.copy(),
+        )
+        for row in built:
+            self._exists[row.place] |= row.kind == "tie"
+            if row.kind == "switch":
+                end = ENDS.index(row.end or ENDS[0])
+                self._any[row.place, end] = True
+                self._remote[row.place, end] |= row.type == "remote"
+        self._zones: dict[tuple[bool, bool], Ints] = {}
+
+    def _workable(self, stage: Stage) -> Bools:
+        return self._any if stage.manual else self._remote & stage.remote
+
+    def can_open(self, stage: Stage) -> Bools:
+        """By line and end. What has tripped is open already."""
+        ends = self._workable(stage).copy()
+        ends[tuple(self.records.tripped[stage.line])] = True
+        return ends
+
+    def ready_ties(self, stage: Stage) -> Bools:
+        """By line, those whose switch can have been worked, if they are built."""
+        ready = self.records.near_ties(stage.line) & self._remote.any(axis=1) & stage.remote
+        ready[list(stage.ties)] = True
+        return ready
+
+    def lines_up(self, stage: Stage) -> Bools:
+        """A breaker closes again once the fault is isolated, but a fuse waits for the crew."""
+        up, tripped = np.ones(len(self._exists), dtype=bool), tuple(self.records.tripped[stage.line])
+        up[stage.line] = False
+        up[tripped[0]] &= stage.manual or not self.records.fuse[tripped]
+        return up
+
+    def dead(self, stage: Stage) -> Bools:
+        """The buses that no switch parts from the fault."""
+        ends = self._feeder.graph.ends
+        if (key := (stage.remote, stage.manual)) not in self._zones:
+            solid = self._feeder.normally_closed & ~self._workable(stage).any(axis=1)
+            self._zones[key] = _parts(len(self._feeder.bus_ids), ends[solid])
+        zones, dead = self._zones[key], np.zeros(len(self._feeder.bus_ids), dtype=bool)
+        for bus in ends[stage.line, ~self.can_open(stage)[stage.line]].tolist():
+            dead |= zones == zones[bus]
+        return dead & self.records.interrupted(stage.line)
+
+    def dark(self, stage: Stage) -> Bools:
+        feeder, inside = self._feeder, self.records.interrupted(stage.line)
+        if stage.is_trip:
+            return inside
+        ends, dead = feeder.graph.ends, self.dead(stage)
+        usable = (feeder.normally_closed | (self.ready_ties(stage) & self._exists)) & self.lines_up(stage)
+        usable &= (inside[ends[:, 0]] | inside[ends[:, 1]]) & ~dead[ends[:, 0]] & ~dead[ends[:, 1]]
+        number = np.cumsum(inside) * inside  # all that kept its supply counts as bus 0
+        parts = _parts(int(number.max()) + 1, number[ends[usable]])
+        return parts[number] != parts[0]
