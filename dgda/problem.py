@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dgda.faults.records import DAYS, Records
 from dgda.limits import Limits
 from dgda.measure import Ceiling, Days, Measure
 from dgda.network.feeder import Feeder, filled
-from dgda.study.settings import Study
+from dgda.study.settings import HOURS, Study
 from dgda.uncertainty.calendar import Calendar
 from dgda.uncertainty.horizon import Horizon
 from dgda.uncertainty.reduction import Reduction
@@ -23,6 +24,14 @@ from dgda.uncertainty.scenarios import Scenario
 
 _ANY_OPERATIONS = 1_000_000
 _CAP_PRICE = 1e3, 1e4  # times the dearest energy, and times the highest price
+
+
+class Duty(NamedTuple):
+    """What batteries may do in a scenario."""
+
+    cycles: float  # the share of the energy above the reserve that they may cycle
+    emergency: float  # how many times their reserve they may give in 24 hours
+    pace: float  # and the share of it in one hour
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +135,13 @@ class Problem:
         """By candidate, whether it would be there and working."""
         rows, outages = self.candidates.rows, scenario.outages
         return np.array([r.year <= scenario.built_by and (r.kind, r.place) not in outages for r in rows], dtype=bool)
+
+    def duty(self, scenario: Scenario) -> Duty:
+        """A recorded fault may start at any hour, so only the reserve is sure, spread evenly over the repair."""
+        if not (self.records and scenario.stage):
+            return Duty(1, scenario.is_emergency, 1)
+        pace = 0 if scenario.stage.is_trip else 1 / float(self.records.repair_h[scenario.stage.line])
+        return Duty(0, HOURS * pace, pace)
 
     def lines_with(self, plan: Iterable[int]) -> Bools:
         """The lines that exist once the plan is built."""

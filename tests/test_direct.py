@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgda
+from dgda.candidates import choose
 from dgda.loading import load_problem
 from dgda.model.build import dispatch_model
 from dgda.model.cones import EXACT
@@ -37,7 +38,7 @@ def compare(model, devices, fault, rng, hour):
     problem, factors = structure.problem, rng.uniform(0.9, 1.2, (2, 1, 69))
     outages = (("line", problem.feeder.line_index[fault]),)
     scenario = Scenario("day", 1, *factors, rng.uniform(0.7, 1.3, 1), outages)
-    conditions, plan = Conditions(structure, scenario), problem.candidates.choose(devices, "plan")
+    conditions, plan = Conditions(structure, scenario), choose(problem.candidates, devices, "plan")
     period = next(period for period in Day(problem, scenario).distinct() if hour in period.hours)
     dispatcher = Dispatcher(NoProgram(), conditions, plan, EXACT, int)
     closed = restored(dispatcher, period)

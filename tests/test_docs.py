@@ -7,9 +7,10 @@ import sys
 
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT, SMALL, run
+from helpers import CASES, ROOT, SMALL, run
 
 import dgda
+from dgda.candidates import KINDS
 from dgda.cli.arguments import build_parser
 from dgda.study.settings import Study
 
@@ -43,10 +44,24 @@ def test_every_key_flag_and_public_name_is_documented():
     assert [name for name in (*flags, *dgda.__all__) if name not in page("commands.md") + page("clusters.md")] == []
 
 
-def test_every_constraint_is_in_the_formulation():
-    model = dgda.scenario_creator("scen0", SMALL, {"generators.islanding": False})
+@pytest.mark.parametrize(
+    ("study", "keys"),
+    [
+        (SMALL, {"generators.islanding": False}),
+        (CASES / "fixed_bank_overloads_the_night" / "study.toml", {"batteries.budget": 1e6, "risk.cvar_weight": 0.5}),
+        (ROOT / "scenarios" / "fault_records.toml", {"economics.load_profile": 1, "uncertainty.samples": 2}),
+    ],
+)
+def test_every_constraint_is_in_the_formulation(study, keys):
+    model = dgda.scenario_creator("scen0", study, keys)
     names = [component.name for component in model.component_objects((pyo.Constraint, pyo.Objective))]
     assert [name for name in names if f"`{name}`" not in page("formulation.md")] == []
+
+
+def test_no_solver_names_a_kind_of_device():
+    sources = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "dgda" / "solve").glob("*.py")}
+    assert "benders.py" in sources
+    assert [(name, kind) for name, text in sources.items() for kind in KINDS if f'"{kind}"' in text] == []
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

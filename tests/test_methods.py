@@ -128,7 +128,7 @@ def test_hedging_breaks_a_deadlock_between_scenarios(tmp_path, warm_start, caplo
 def test_the_bound_ignores_heuristic_fixing():
     """Fixed to no generator, the two days cost 0 and 2400. Free again, the faulty day builds it: 150 + 48."""
     worker = Worker(load_problem(BACKUP), Clock(), sppy.MPI.COMM_WORLD)
-    layout = Layout("exact", [[0], [1]], np.arange(1), np.zeros(1, dtype=bool), (), np.zeros((0, 2, 2)))
+    layout = Layout("exact", [[0], [1]], np.arange(1), np.zeros(1, dtype=bool), (), np.zeros((0, 2, 2)), np.ones(2))
     cylinders.build_parts(worker, layout, spokes=False)
     cylinders.join_up(worker, np.zeros((2, 1)), np.zeros(1))
     fixed = cylinders.do_round(worker, cylinders.Orders(0, hub=(np.ones(1), np.zeros(1)))).hub

@@ -29,7 +29,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    purpose = "Plan generators, capacitor banks and tie switches under uncertainty."
+    purpose = "Plan generators, batteries, capacitor banks, ties and switches under uncertainty."
     parser = argparse.ArgumentParser(prog="dgda", description=purpose, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"dgda {version('dgda')}")
     parser.add_argument("--debug", action="store_true", help="show tracebacks")

@@ -55,6 +55,15 @@ class Records:
         """The buses that lose supply when line k fails."""
         return self.feeder.normal.subtree(self.fed_bus[self.tripped[k, 0]])
 
+    def far_ends(self, k: int) -> Bools:
+        """By line and end, whether it is the one farther from a fault on line k."""
+        normal, below = self.feeder.normal, self.fed_bus
+        first = normal.first[below[k]]
+        feeds_fault = (normal.first[below] <= first) & (first < normal.last[below])
+        far = (self.feeder.graph.ends == below[:, None]) != feeds_fault[:, None]
+        far[k] = False
+        return far
+
     def near_ties(self, k: int) -> Bools:
         """By line, the ties that touch those buses. No others are used."""
         near = np.zeros(len(self.rate), dtype=bool)

@@ -26,7 +26,7 @@ def constraint_batteries(m: pyo.ConcreteModel, problem: Problem) -> None:
         return sign * m.device_q_pu[c, t] <= rows[c].q_pu[1] * working(m, c)
 
 
-def constraint_cycle(m: pyo.ConcreteModel, rows: Mapping[int, Candidate], base_mva: float) -> Any:
+def constraint_cycle(m: pyo.ConcreteModel, rows: Mapping[int, Candidate], base_mva: float, paced: bool) -> Any:
     """The stored energy ends the day where it began. Returns the cost of refilling what the reserve gave."""
     stores: dict[int, Storage] = {c: row.storage for c, row in rows.items() if row.storage}
     for name in ("charge_pu", "discharge_pu", "stored_pu", "from_reserve_pu"):
@@ -50,11 +50,15 @@ def constraint_cycle(m: pyo.ConcreteModel, rows: Mapping[int, Candidate], base_m
 
     @m.Constraint(list(stores), m.periods)
     def energy_limit(m: Any, c: int, t: int) -> Any:
-        return m.stored_pu[c, t] <= stores[c].cycling_pu * working(m, c)
+        return m.stored_pu[c, t] <= stores[c].cycling_pu * m.cycles[0] * working(m, c)
 
     @m.Constraint(list(stores))
     def reserve_limit(m: Any, c: int) -> Any:
         return sum(m.from_reserve_pu[c, t] for t in m.periods) <= stores[c].reserve_pu * m.emergency[0] * working(m, c)
+
+    @m.Constraint(list(stores) if paced else [], m.periods)
+    def reserve_pace(m: Any, c: int, t: int) -> Any:
+        return m.from_reserve_pu[c, t] <= stores[c].reserve_pu * m.pace[0] * m.hours[t] * working(m, c)
 
     bought = sum(used / stores[c].efficiency for (c, _), used in m.from_reserve_pu.items())
     return base_mva * m.refill_per_mwh[0] * bought

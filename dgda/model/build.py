@@ -215,7 +215,9 @@ def _add_devices(m: pyo.ConcreteModel, problem: Problem, whole_day: bool) -> Any
     if candidates.batteries:
         batteries.constraint_batteries(m, problem)
         if whole_day:
-            cost += batteries.constraint_cycle(m, dict(enumerate(candidates.rows)), problem.feeder.base_mva)
+            cost += batteries.constraint_cycle(
+                m, dict(enumerate(candidates.rows)), problem.feeder.base_mva, bool(problem.records)
+            )
         else:
             cost += batteries.constraint_targets(m, problem)
     return cost

@@ -110,7 +110,7 @@ class Conditions:
 
     def __init__(self, structure: Structure, scenario: Scenario) -> None:
         feeder = structure.problem.feeder
-        self.structure, self.is_emergency = structure, scenario.is_emergency
+        self.structure, self.duty = structure, structure.problem.duty(scenario)
         self.lines_up, self.sources_up = scenario.lines_up(feeder), scenario.sources_up(feeder)
         self.ceiling_pu = structure.problem.limits.ceiling_pu(scenario)
         self.available = structure.problem.in_service(scenario)
@@ -131,17 +131,19 @@ class Conditions:
         problem, stage, gear = self.structure.problem, self._stage, self.structure.switchgear
         faulted, can_work = np.zeros(len(self.normal)), np.zeros((len(self.normal), 2), dtype=bool)
         self.may_close = self.must_close = self.normal
+        dead, far_end = np.zeros(len(self.sources_up), dtype=bool), np.zeros_like(can_work)
         if stage:
             near, is_tie = gear.records.near_ties(stage.line), ~problem.feeder.normally_closed
             faulted[stage.line], self.lines_up, can_work = 1, gear.lines_up(stage), gear.can_open(stage)
             can_work[is_tie] = gear.ready_ties(stage)[is_tie, None]
+            dead, far_end = gear.dead(stage), gear.records.far_ends(stage.line)
             self.normal = self.normal & self.lines_up
             self.may_close, self.must_close = self.normal | (near & self.structure.possible), np.zeros_like(near)
         self.available &= np.array(
             [row.kind != "switch" or bool(stage and is_ready(row, stage)) for row in problem.candidates.rows],
             dtype=bool,
         )
-        self._of_records = {"faulted": faulted, "can_work": can_work}
+        self._of_records = {"faulted": faulted, "can_work": can_work, "dead_as_it_stands": dead, "far_end": far_end}
 
     def under(self, plan: Plan) -> Conditions:
         """What one plan's switches make of a fault: the zone is out, and only a line with a switch can open."""
@@ -158,6 +160,19 @@ class Conditions:
         given.available = self.available.copy()
         given.available[[c for c in plan if not rows[c].is_line and dead[rows[c].place]]] = False
         return given
+
+    def essence(self, plan: Plan) -> object:
+        """All that operating depends on. A switch matters only on a loop, or where a device may hold an island."""
+        problem = self.structure.problem
+        working = [c for c in plan if self.available[c]]
+        devices, usable = (
+            [c for c in working if not problem.candidates.is_line[c]],
+            self.may_close & problem.lines_with(working),
+        )
+        movable = usable & ~self.must_close
+        if not any(problem.candidates.rows[c].holds_island for c in devices):
+            movable &= problem.feeder.graph.on_loops(usable, np.flatnonzero(self.sources_up))
+        return np.packbits([self.normal, usable, movable]).tobytes(), *devices
 
     def widest(self, loads_pu: Complexes, levels: Floats) -> Data:
         """For one period, the limits that derive from its load, wide enough for each of these."""
@@ -202,7 +217,7 @@ class Conditions:
         """For a whole day. A reserve is refilled at the day's highest price, so selling it never pays."""
         return {
             "hours": np.array([len(period.hours) for period in periods]),
-            "emergency": np.array([self.is_emergency]),
+            **{name: np.array([value], dtype=float) for name, value in self.duty._asdict().items()},
             "refill_per_mwh": np.array([max(0, *(period.price_per_mwh for period in periods))]),
         }
 

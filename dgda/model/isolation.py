@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from dgda.model.data import Structure
 from dgda.model.devices import of_kind, working
-from dgda.model.switching import constraint_served_if_reached, own_sources
+from dgda.model.switching import constraint_served_if_reached, holders_by_bus
 from dgda.network.data import ENDS
 
 
@@ -21,10 +21,17 @@ def constraint_isolation(m: pyo.ConcreteModel, structure: Structure) -> None:
         row = problem.candidates.rows[c]
         new.setdefault((row.place, ENDS.index(row.end or ENDS[0])), []).append(c)
     lines, ties = ([k for k in m.lines if feeder.normally_closed[k] == closed] for closed in (True, False))
-    m.dead = pyo.Var(m.buses, bounds=(0, 1))
+    m.dead = pyo.Var(m.buses, bounds=lambda m, b: (0, m.dead_as_it_stands[b]))
 
     def switches(k: int, *at: int) -> Any:
-        return sum(m.can_work[k, end] + sum(working(m, c) for c in new.get((k, end), ())) for end in at)
+        return sum(m.can_work[k, end] + built(k, end) for end in at)
+
+    def built(k: int, end: int) -> Any:
+        return sum(working(m, c) for c in new.get((k, end), ()))
+
+    def farther(k: int, sign: int = 1) -> Any:
+        """`dead` at the end of a line that is farther from the fault, or nearer; 0 for the failed line."""
+        return sum(m.far_end[k, end] * m.dead[ends[k][end if sign > 0 else 1 - end]] for end in (0, 1))
 
     @m.Constraint(lines, [0, 1])
     def zone_begins(m: Any, k: int, end: int) -> Any:
@@ -33,6 +40,15 @@ def constraint_isolation(m: pyo.ConcreteModel, structure: Structure) -> None:
     @m.Constraint(lines, m.signs)
     def zone_spreads(m: Any, k: int, sign: int) -> Any:
         return sign * (m.dead[ends[k][0]] - m.dead[ends[k][1]]) <= switches(k, 0, 1) + 1 - m.line_up[k]
+
+    @m.Constraint(lines)
+    def zone_is_whole(m: Any, k: int) -> Any:
+        """This row and the next keep a fraction of `dead` from loosening lines that have no switch."""
+        return farther(k) <= farther(k, -1)
+
+    @m.Constraint([(k, end) for k, end in new if feeder.normally_closed[k]])
+    def zone_ends(m: Any, k: int, end: int) -> Any:
+        return farther(k) + m.faulted[k] * m.dead[ends[k][end]] + built(k, end) <= 1
 
     @m.Constraint(m.lines, [0, 1], m.periods)
     def open_in_zone(m: Any, k: int, end: int, t: int) -> Any:
@@ -48,32 +64,30 @@ def constraint_isolation(m: pyo.ConcreteModel, structure: Structure) -> None:
 
 
 def constraint_reach(m: pyo.ConcreteModel, structure: Structure) -> None:
-    """A bus is served only over a path of buses outside the zone, from a substation, a closed tie or a generator.
+    """A bus is served only over a path of closed lines, from a substation or a device that can hold an island.
 
-    The balance implies this for whole switches; these rows tell a fraction of one what it is worth. Aid
-    climbs the normal tree while it can, and serves all that hangs below the bus where it stays.
+    The balance implies this for whole switches. These rows tell a fraction of one what it is worth,
+    and keep it from acting as a free voltage regulator.
     """
-    feeder, normal, own = structure.problem.feeder, structure.normal, own_sources(m, structure)
-    fed = [b for b in m.buses if not feeder.source[b]]
-    m.aid_kept = pyo.Var(fed, m.periods, within=pyo.NonNegativeReals)
-    m.aid_passed = pyo.Var(fed, m.periods, bounds=lambda m, b, t: (0, m.line_up[int(normal.via[b])]))
+    feeder, holders = structure.problem.feeder, holders_by_bus(structure.problem)
+    ends = feeder.graph.ends.tolist()
+    m.reaches = pyo.Var(m.lines, [0, 1], m.periods, within=pyo.NonNegativeReals)  # that end, over this line
     m.reached = pyo.Var(m.buses, m.periods, bounds=(0, 1))
 
-    @m.Constraint(fed, m.periods)
-    def aid_climbs(m: Any, b: int, t: int) -> Any:
-        below = sum(m.aid_passed[other, t] for other, k in feeder.graph.beside[b] if normal.via[other] == k)
-        return m.aid_kept[b, t] + m.aid_passed[b, t] <= own(b, t) + below
+    def arriving(b: int, t: int, but: int = -1) -> Any:
+        lines = sum(m.reaches[k, ends[k].index(b), t] for _, k in feeder.graph.beside[b] if k != but)
+        return m.source_up[b] + sum(working(m, c) for c in holders[b]) + lines
 
-    @m.Constraint(fed, m.periods)
-    def aid_stops_at_zone(m: Any, b: int, t: int) -> Any:
-        return m.aid_passed[b, t] + m.dead[int(normal.parent[b])] <= 1
+    @m.Constraint(m.lines, m.periods)
+    def reaches_one_end(m: Any, k: int, t: int) -> Any:
+        return m.reaches[k, 0, t] + m.reaches[k, 1, t] <= m.closed[k, t]
 
-    @m.Constraint(fed, m.periods)
-    def reached_from_above(m: Any, b: int, t: int) -> Any:
-        return m.reached[b, t] <= m.line_up[int(normal.via[b])] * m.reached[int(normal.parent[b]), t] + m.aid_kept[b, t]
+    @m.Constraint(m.lines, [0, 1], m.periods)
+    def reaches_from_beyond(m: Any, k: int, end: int, t: int) -> Any:
+        return m.reaches[k, end, t] <= arriving(ends[k][1 - end], t, but=k)
 
-    @m.Constraint(fed, m.periods)
-    def not_reached_in_zone(m: Any, b: int, t: int) -> Any:
-        return m.reached[b, t] + m.dead[b] <= 1
+    @m.Constraint(m.buses, m.periods, range(2))
+    def reached_outside_zone(m: Any, b: int, t: int, side: int) -> Any:
+        return m.reached[b, t] <= (1 - m.dead[b] if side else arriving(b, t))
 
     constraint_served_if_reached(m, structure)

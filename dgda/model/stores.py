@@ -22,6 +22,7 @@ from dgda.model.data import Conditions
 from dgda.model.matrix import CompiledModel
 from dgda.model.periods import Period
 from dgda.model.program import quiet_highs
+from dgda.problem import Duty
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,11 @@ class Plane:
 def _unit(size_pu: float, storage: Storage, periods: int, base_mva: float) -> CompiledModel:
     m = pyo.ConcreteModel()
     m.periods, m.signs, m.cones = pyo.Set(initialize=range(periods)), pyo.Set(initialize=[1, -1]), []
-    for name in ("hours", "available", "build", "emergency", "refill_per_mwh"):
+    for name in ("hours", "available", "build", "refill_per_mwh", *Duty._fields):
         m.add_component(name, pyo.Param(range(periods if name == "hours" else 1), initialize=1.0, mutable=True))
     m.device_p_pu = pyo.Var([0], m.periods)
     row = Candidate("battery", "", 0, 0, size_pu=size_pu, storage=storage)
-    m.daily_cost = pyo.Objective(expr=constraint_cycle(m, {0: row}, base_mva))
+    m.daily_cost = pyo.Objective(expr=constraint_cycle(m, {0: row}, base_mva, paced=True))
     return CompiledModel(m)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -136,16 +135,15 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
     sources up the normal tree as far as lines work; `reached` hands each part's count back down.
     """
     feeder, normal = structure.problem.feeder, structure.normal
-    own = own_sources(m, structure)
+    ties, holders = structure.possible & ~feeder.normally_closed, holders_by_bus(structure.problem)
     m.aid = pyo.Var(m.buses, m.periods)
     m.reached = pyo.Var(m.buses, m.periods)
 
     @m.Constraint(m.buses, m.periods)
     def count_aid(m: Any, b: int, t: int) -> Any:
         beside = feeder.graph.beside[b]
-        return m.aid[b, t] == own(b, t) + sum(
-            m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k
-        )
+        own = sum(working(m, c) for c in holders[b]) + sum(m.closed[k, t] for _, k in beside if ties[k])
+        return m.aid[b, t] == own + sum(m.line_up[k] * m.aid[other, t] for other, k in beside if normal.via[other] == k)
 
     @m.Constraint(m.buses, m.periods)
     def pass_on_aid(m: Any, b: int, t: int) -> Any:
@@ -154,13 +152,6 @@ def constraint_cut_off(m: pyo.ConcreteModel, structure: Structure) -> None:
         return m.reached[b, t] == up * above + (1 - up) * m.aid[b, t]
 
     constraint_served_if_reached(m, structure)
-
-
-def own_sources(m: pyo.ConcreteModel, structure: Structure) -> Callable[[int, int], Any]:
-    """By bus and period, its closed ties and its devices that can hold an island."""
-    feeder, holders = structure.problem.feeder, _holders(structure.problem)
-    ties, beside = structure.possible & ~feeder.normally_closed, feeder.graph.beside
-    return lambda b, t: sum(working(m, c) for c in holders[b]) + sum(m.closed[k, t] for _, k in beside[b] if ties[k])
 
 
 def constraint_served_if_reached(m: pyo.ConcreteModel, structure: Structure) -> None:
@@ -173,7 +164,7 @@ def constraint_served_if_reached(m: pyo.ConcreteModel, structure: Structure) -> 
         return share * m.unserved[b, t] + m.reached[b, t] >= share if feeder.load_pu[b] else pyo.Constraint.Skip
 
 
-def _holders(problem: Problem) -> list[list[int]]:
+def holders_by_bus(problem: Problem) -> list[list[int]]:
     """By bus, the candidates that can hold an island."""
     holders: list[list[int]] = [[] for _ in problem.feeder.bus_ids]
     for c, row in enumerate(problem.candidates.rows):
@@ -184,7 +175,7 @@ def _holders(problem: Problem) -> list[list[int]]:
 
 def constraint_branches(m: pyo.ConcreteModel, structure: Structure) -> None:
     """What branch and bound asks of a set of states, through data: openings in given stretches, and no dark part."""
-    chains, holders = structure.chains, _holders(structure.problem)
+    chains, holders = structure.chains, holders_by_bus(structure.problem)
 
     @m.Constraint(range(len(chains.chains)), m.periods)
     def opens_where_told(m: Any, c: int, t: int) -> Any:
@@ -201,7 +192,7 @@ def constraint_supply(m: pyo.ConcreteModel, problem: Problem) -> None:
 
     Each live bus draws one unit of a notional flow that only those two can provide.
     """
-    holders, graph, count = _holders(problem), problem.feeder.graph, len(m.buses)
+    holders, graph, count = holders_by_bus(problem), problem.feeder.graph, len(m.buses)
     m.life = pyo.Var(m.lines, m.periods)
 
     @m.Constraint(m.lines, m.periods, m.signs)

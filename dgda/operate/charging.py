@@ -15,6 +15,7 @@ from dgda.model.stores import Plane, Stores
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.held import Holding
 from dgda.operate.schedule import Hour
+from dgda.problem import Duty
 
 _TOLERANCE = 2e-5  # as a share of the day's cost
 _MOST_ROUNDS = 20
@@ -25,22 +26,25 @@ ENERGY_SLACK = 1e-3  # as a share of a battery's energy
 class Ledger:
     """One battery's day, in per unit times hours."""
 
-    stored: Floats  # by hour, at its end, with what is left of the reserve
+    stored: Floats  # by hour, at its end, with what is left of the reserve; NaN in a fault's stage
     from_reserve: Floats
     excess: float  # energy that would not fit, or that is not there; as a share of its size
 
 
-def ledger(storage: Storage, p_pu: Floats, emergency: bool) -> Ledger:
+def ledger(storage: Storage, p_pu: Floats, duty: Duty) -> Ledger:
     """The level at midnight is the one to which the day returns. The reserve is used only when all else is."""
     gains = np.where(p_pu < 0, -p_pu * storage.efficiency, -p_pu / storage.efficiency)
-    level, wanted = storage.cycling_pu * float(gains.sum() > 1e-9), []
+    room = storage.cycling_pu * duty.cycles
+    level, wanted = room * float(gains.sum() > 1e-9), []
     for gain in [*gains, *gains]:
         wanted.append(level + gain)
-        level = min(max(level + gain, 0), storage.cycling_pu)
+        level = min(max(level + gain, 0), room)
     levels = np.array(wanted[len(gains) :])
-    drawn, spilt = np.maximum(-levels, 0), np.maximum(levels - storage.cycling_pu, 0).sum()
-    excess = max(spilt, drawn.sum() - storage.reserve_pu * emergency) / (storage.cycling_pu + storage.reserve_pu)
-    return Ledger(levels.clip(0, storage.cycling_pu) + storage.reserve_pu - drawn.cumsum(), drawn, float(excess))
+    drawn, spilt = np.maximum(-levels, 0), np.maximum(levels - room, 0).sum()
+    beyond = drawn.sum() - storage.reserve_pu * duty.emergency, drawn.max() - storage.reserve_pu * duty.pace
+    excess = max(spilt, *beyond) / (storage.cycling_pu + storage.reserve_pu)
+    stored = levels.clip(0, room) + storage.reserve_pu - drawn.cumsum()
+    return Ledger(stored if duty.cycles else np.nan * stored, drawn, float(excess))
 
 
 def with_batteries(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour]:
@@ -79,7 +83,9 @@ def _with_refill(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour] | 
     bought = np.zeros(len(hours))
     for c, row in zip(outputs.devices, outputs.rows, strict=True):
         if row.storage:
-            day = ledger(row.storage, np.array([hour.point.output[c].real for hour in hours]), data["emergency"][0])
+            day = ledger(
+                row.storage, np.array([hour.point.output[c].real for hour in hours]), dispatcher.conditions.duty
+            )
             if day.excess > ENERGY_SLACK:
                 return None
             bought += day.from_reserve / row.storage.efficiency

@@ -33,7 +33,7 @@ def device_faults(problem: Problem, scenario: Scenario, c: int, hours: Sequence[
             yield f"hour {h + 1}: {name} is not on a whole step"
         if np.abs(steps[live] - np.roll(steps[live], 1)).sum() > problem.study.capacitors.max_operations:
             yield f"{name} moves more steps than capacitors.max_operations"
-    if row.storage and ledger(row.storage, output.real, scenario.is_emergency).excess > ENERGY_SLACK:
+    if row.storage and ledger(row.storage, output.real, problem.duty(scenario)).excess > ENERGY_SLACK:
         yield f"{name} stores or gives more energy than it can"
     beyond = over(np.abs(output.real), most) | over(np.abs(output.imag), row.q_pu[1])
     for h in np.flatnonzero(beyond if row.storage else over(np.abs(output), most)).tolist():

@@ -12,7 +12,7 @@ from dgda.candidates import KINDS
 from dgda.operate.charging import ledger
 from dgda.operate.check import DayCheck
 from dgda.operate.schedule import Hour
-from dgda.problem import Problem
+from dgda.problem import Duty, Problem
 
 BUS_COLUMNS = (
     "load_kw",
@@ -86,7 +86,9 @@ def record_day(problem: Problem, hours: Sequence[Hour]) -> DayRecord:
     )
 
 
-def with_details(day: DayRecord, problem: Problem, hours: Sequence[Hour], devices: Sequence[int]) -> DayRecord:
+def with_details(
+    day: DayRecord, problem: Problem, hours: Sequence[Hour], devices: Sequence[int], duty: Duty
+) -> DayRecord:
     """`devices` are the candidates at work."""
     buses, kva = np.array([_by_bus(problem, hour) for hour in hours]), problem.feeder.base_kva
     if problem.candidates.batteries:
@@ -94,7 +96,7 @@ def with_details(day: DayRecord, problem: Problem, hours: Sequence[Hour], device
         for c in devices:
             if storage := (row := problem.candidates.rows[c]).storage:
                 output = np.array([hour.point.output[c] for hour in hours])
-                more[:, row.place] += kva * np.c_[output.real, output.imag, ledger(storage, output.real, True).stored]
+                more[:, row.place] += kva * np.c_[output.real, output.imag, ledger(storage, output.real, duty).stored]
         buses = np.concatenate([buses, more], axis=2)
     return replace(day, buses=buses, lines=np.array([_by_line(problem, hour) for hour in hours]))
 

@@ -32,8 +32,6 @@ def operate_day(dispatcher: Dispatcher, periods: Sequence[Period], hints: Sequen
     of_hour = np.empty(HOURS, dtype=int)
     for t, period in enumerate(periods):
         of_hour[list(period.hours)] = t
-    if dispatcher.problem.records:  # the model may leave a healthy zone dark by opening lines that have no switch
-        hints = [hint for hint in hints if dispatcher.movable[hint != dispatcher.conditions.normal].all()]
     best = _each_on_its_own(dispatcher, periods, hints)
     points = [best[t] for t in of_hour]
     states = np.array([dispatcher.conditions.normal, *(point.closed for point in points)])

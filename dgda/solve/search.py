@@ -167,7 +167,11 @@ class Search:
     def _try_neighbours(self, plan: Plan) -> bool:
         """A line changes which switch states exist, so no slope can tell what it is worth."""
         everything = list(range(len(self.candidates)))
-        lines = [c for c in everything if self.candidates.is_line[c]]
-        trials = self._ranked(self.cuts, plan, lines)[:_MOST_LINE_MOVES]
+        by_kind: dict[str, list[int]] = {}
+        for c in np.flatnonzero(self.candidates.is_line).tolist():
+            by_kind.setdefault(self.candidates.rows[c].kind, []).append(c)
+        trials = sorted(
+            t for lines in by_kind.values() for t in self._ranked(self.cuts, plan, lines)[:_MOST_LINE_MOVES]
+        )
         trials += self._ranked(self.cuts, plan, everything)[: self._spare_trials()]
         return any(self.consider(trial) for _, trial in trials)

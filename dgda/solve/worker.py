@@ -74,6 +74,7 @@ class Worker:
         self._guesses: dict[Plan, Bools] = {}
         self._switches: dict[tuple[Plan, int], list[Bools]] = {}
         self._charging: dict[tuple[object, ...], Schedule] = {}
+        self._estimates: dict[tuple[int, object], Floats] = {}
         self._enforcing: dict[tuple[int, ...], Worker] = {}
 
     def enforcing(self, caps: tuple[int, ...]) -> Worker:
@@ -147,10 +148,15 @@ class Worker:
             costs, slopes, last = costs + more[0], slopes + more[1], starts[-1]
         return list(map(Cut, (costs - slopes @ built).tolist(), slopes))
 
-    def estimate(self, family: Family, plan: Plan, beside: Plan | None = None) -> Floats:
-        """The `figures` of its sketch, with every cap enforced, and in the switch states of `beside` if given."""
+    def estimate(self, family: Family, plan: Plan) -> Floats:
+        """The `figures` of its sketch, with every cap enforced."""
         worker = self.enforcing(self.problem.all_caps)
-        return self.figures(plan, lambda: worker.sketch_like(family, plan, beside))
+        if not self.problem.records:
+            return self.figures(plan, lambda: worker.sketch(family, plan))
+        # Most switches are far from most faults, so plans that differ in a few share most of their estimates.
+        if (key := (family[0], self.conditions(family[0]).under(plan).essence(plan))) not in self._estimates:
+            self._estimates[key] = self.figures(plan, lambda: worker.sketch(family, plan))
+        return self._estimates[key]
 
     def figures(self, plan: Plan, operated: Callable[[], Sequence[Hour]]) -> Floats:
         """A day's running cost, the energy shed, and what each cap limits. Infinite if the plan fails on it."""
@@ -257,7 +263,8 @@ class Worker:
             profile=profile_day(problem, hours, conditions.sources_up),
             check=check_day(problem, problem.scenarios[s], plan, hours),
         )
-        return with_details(day, problem, hours, [c for c in plan if conditions.available[c]]) if details else day
+        working = [c for c in plan if conditions.available[c]]
+        return with_details(day, problem, hours, working, conditions.duty) if details else day
 
     def _cut(
         self, purpose: str, s: int, periods: Sequence[Period], data: Sequence[Data], built: Floats, precision: Precision

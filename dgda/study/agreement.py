@@ -39,7 +39,6 @@ def not_with_records(study: Study) -> Iterator[tuple[str, str, str]]:
     used = {
         "model.formulation": study.model.formulation != "branch_flow",
         "switching.shared": study.switching.shared,
-        "batteries.budget": np.any(study.batteries.budget),
         "validation.replications": study.validation.replications and study.reliability.max_saidi_h is not None,
     }
     for key in (key for key, is_used in used.items() if is_used):
