@@ -36,6 +36,8 @@ def by_topology(problem: Problem, plan: Plan) -> Without:
     for year in problem.calendar.years:
         weights[year.built_by] = weights.get(year.built_by, 0) + year.weight * year.growth
     gear = [Switchgear(records, [row for row in rows if row.year <= by]) for by in weights]
+    if len(gear) == 1:
+        return lambda stage: gear[0].dark(stage).astype(float)
     return lambda stage: np.average([each.dark(stage) for each in gear], axis=0, weights=list(weights.values()))
 
 

@@ -5,19 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from dgda.arrays import Bools, Ints
 from dgda.candidates import Candidate
 from dgda.faults.records import Records
 from dgda.faults.stage import Stage
 from dgda.network.data import ENDS
-
-
-def _parts(count: int, ends: Ints) -> Ints:
-    graph = csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def is_ready(row: Candidate, stage: Stage) -> bool:
@@ -54,7 +47,7 @@ class Switchgear:
 
     def ready_ties(self, stage: Stage) -> Bools:
         """By line, those whose switch can have been worked, if they are built."""
-        ready = self.records.near_ties(stage.line) & self._remote.any(axis=1) & stage.remote
+        ready = self.records.near_ties(stage.line) & (self._remote[:, 0] | self._remote[:, 1]) & stage.remote
         ready[list(stage.ties)] = True
         return ready
 
@@ -70,19 +63,27 @@ class Switchgear:
         ends = self._feeder.graph.ends
         if (key := (stage.remote, stage.manual)) not in self._zones:
             solid = self._feeder.normally_closed & ~self._workable(stage).any(axis=1)
-            self._zones[key] = _parts(len(self._feeder.bus_ids), ends[solid])
+            self._zones[key] = self._feeder.graph.forest(solid, ()).root
         zones, dead = self._zones[key], np.zeros(len(self._feeder.bus_ids), dtype=bool)
         for bus in ends[stage.line, ~self.can_open(stage)[stage.line]].tolist():
             dead |= zones == zones[bus]
         return dead & self.records.interrupted(stage.line)
 
     def dark(self, stage: Stage) -> Bools:
-        feeder, inside = self._feeder, self.records.interrupted(stage.line)
+        """The zone and the failed line break the normal tree into pieces, which ties may join to what is fed."""
+        records, normal = self.records, self._feeder.normal
         if stage.is_trip:
-            return inside
-        ends, dead = feeder.graph.ends, self.dead(stage)
-        usable = (feeder.normally_closed | (self.ready_ties(stage) & self._exists)) & self.lines_up(stage)
-        usable &= (inside[ends[:, 0]] | inside[ends[:, 1]]) & ~dead[ends[:, 0]] & ~dead[ends[:, 1]]
-        number = np.cumsum(inside) * inside  # all that kept its supply counts as bus 0
-        parts = _parts(int(number.max()) + 1, number[ends[usable]])
-        return parts[number] != parts[0]
+            return records.interrupted(stage.line)
+        dead, parted = self.dead(stage), records.fed_bus[~self.lines_up(stage)]
+        tops = np.union1d(np.flatnonzero(dead != dead[normal.parent]), parted)
+        tops = tops[~self._feeder.source[tops]]
+        piece = np.zeros(len(dead), dtype=int)  # in depth-first order; 0 is fed
+        for number, top in enumerate(tops[np.argsort(normal.first[tops])].tolist(), 1):
+            piece[normal.first[top] : normal.last[top]] = number
+        piece = piece[normal.first]
+        ends = self._feeder.graph.ends[self.ready_ties(stage) & self._exists]
+        a, b = piece[ends[~(dead[ends[:, 0]] | dead[ends[:, 1]])]].T
+        fed = np.arange(len(tops) + 1) == 0
+        while (joins := fed[a] != fed[b]).any():
+            fed[a[joins]] = fed[b[joins]] = True
+        return ~fed[piece]
