@@ -22,6 +22,18 @@ from dgda.loading import load_problem
 DGDA = [sys.executable, "-m", "dgda"]
 HEAD = "| Study | Gap asked | Seconds | Range | Gap proven | Peak MB a rank |"
 BARE = ("validation.samples=0", "report.explain=none", "report.html=false")
+EXAMPLES = Path(__file__).parents[1] / "scenarios"
+FEATURES = {
+    "Growth over 10 years, 3 build years": ["growth"],
+    "Fixed banks": ["switched_capacitors", "capacitors.control=fixed"],
+    "Switched banks": ["switched_capacitors"],
+    "CVaR": ["risk"],
+    "A cap on EENS": ["eens_cap"],
+    "Catalogue with solar and wind": ["catalogue"],
+    "Batteries": ["batteries"],
+    "Four representative days": ["seasons"],
+    "Fault records and switches": ["fault_records"],
+}
 TIES = ("11-43", "15-46", "27-65", "50-59")
 
 
@@ -127,6 +139,12 @@ def feeders(args):
         medians(args, f"`{case}`, 20 scenarios", 0.03, command=("plan", folder / "study.toml"))
 
 
+def features(args):
+    table(HEAD)
+    for name, (example, *keys) in FEATURES.items():
+        medians(args, name, 0.03, "solve.time_limit_s=600", *keys, command=("plan", EXAMPLES / f"{example}.toml"))
+
+
 def baselines(args):
     table("| Solver | VOLL | Seconds | Got as far as | Cost, $/day | Bound |")
     for voll in args.volls:
@@ -162,6 +180,19 @@ def sampling(args):
         row(f"`{way}`", f"{mean(eens):.3f}", f"{stdev(eens):.3f}")
 
 
+def with_records(folder, count):
+    """A tree behind one breaker, with a disconnector on every line, a remote switch on every tenth, and 100 ties."""
+    folder.mkdir()
+    buses = "".join(f"{b},{10 * (b > 0)},0,11,{b == 0},{5 * (b > 0)}\n" for b in range(count))
+    (folder / "buses.csv").write_text("bus,p_kw,q_kvar,kv,source,customers\n" + buses)
+    head = "from_bus,to_bus,status,failure_rate_per_yr,repair_time_h,switching_time_h,breaker_end,disconnector_end"
+    lines = [f"{b // 2},{b},closed,0.01,5,1,{'from' * (b == 1)},from,{'to' * (b % 10 == 0)}" for b in range(1, count)]
+    lines += [f"{count - 1 - 7 * k},{count // 2 + 11 * k},open,,,1" for k in range(100)]
+    (folder / "lines.csv").write_text("\n".join([f"{head},remote_switch_end", *lines]))
+    (folder / "study.toml").write_text('[network]\nsource = "."\n')
+    return folder / "study.toml"
+
+
 def commands(args):
     table("| Command | Seconds | Peak MB |")
     saved = Path(args.folder, "set.csv")
@@ -176,6 +207,7 @@ def commands(args):
         (folder / "buses.csv").write_text("bus,p_kw,q_kvar,kv,source\n" + buses)
         (folder / "lines.csv").write_text("from_bus,to_bus,r_ohm,x_ohm\n" + lines)
         runs[f"`dgda inspect`, {count:,} buses"] = ["inspect", folder]
+    runs["`dgda reliability`, 5,000 buses"] = ["reliability", with_records(Path(args.folder, "records"), 5000)]
     for name, arguments in runs.items():
         seconds, memory = timed(*arguments)
         row(name, f"{seconds:.2f}", f"{memory:.0f}")
@@ -192,7 +224,7 @@ def methods(args):
 
 
 if __name__ == "__main__":
-    every = (small, checks, large, alone, huge, feeders, baselines, sampling, commands, methods)
+    every = (small, checks, large, alone, huge, feeders, features, baselines, sampling, commands, methods)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

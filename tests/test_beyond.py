@@ -325,6 +325,7 @@ def test_fresh_scenarios_fall_on_dates_by_weight(tmp_path):
         ("buses.csv", "shop", "shed", "buses A", "customer_class"),
         ("types.csv", "large,150", "large,-150", "row 2", "size_kva"),
         ("types.csv", "large", "small", "row 3", "name"),
+        ("types.csv", "small", "Total", "row 3", "name"),
     ],
 )
 def test_a_bad_table_names_its_place(file, old, new, place, field, tmp_path):

@@ -26,6 +26,8 @@ def read_catalogue(path: Path, kind: type[DeviceType]) -> list[dict[str, object]
         if name in entries:
             row.complain("name", f'"{name}" appears twice', "Give each its own name.")
         entries[name] = {column: _cell(row, column) for column in kind.model_fields if row.cells.get(column)}
+        if name.lower() in ("total", "sum") or (len(entries[name]) == 1 < len(table.columns)):
+            row.complain("name", f'"{name}" does not look like a type', "Remove the row, or give it a name and a cost.")
         try:
             kind.model_validate(entries[name])
         except ValidationError as error:
