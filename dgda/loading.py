@@ -86,6 +86,8 @@ def with_scenarios(
             _warn_of_unused_keys(study)
         with collecting(issues):
             drawn = read_scenarios(Path(study.uncertainty.set), feeder)
+            if study.generators.follow_weather and drawn[0].weather is None:
+                log.warning("uncertainty.set has no solar_factor or wind_factor, so the plan takes both as certain.")
     elif not drawn and not issues:
         drawn, reduction = _sampled(study, feeder)
     if drawn and not issues:

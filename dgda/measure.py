@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -101,7 +102,10 @@ class Measure:
         return mean + self.weight * max(tail - mean, 0)
 
     def penalty(self, capped: Floats) -> float:
+        return self.penalty_of((self.probability @ capped).tolist())
+
+    def penalty_of(self, means: Sequence[float]) -> float:
         """0 if all caps are kept."""
-        pairs = zip(self.ceilings, (self.probability @ capped).tolist(), strict=True)
+        pairs = zip(self.ceilings, means, strict=True)
         broken = [(cap, mean) for cap, mean in pairs if mean > cap.limit * (1 + _CAP_TOLERANCE) + 1e-9]
         return max((cap.price * (mean - cap.limit) for cap, mean in broken), default=0.0)

@@ -252,6 +252,15 @@ def test_a_battery_earns_what_an_integer_program_finds(seed, tmp_path):
     assert hours.battery_kwh.between(30 - 0.01, 120.01).all()
 
 
+def test_a_battery_under_a_cap_at_negative_prices(tmp_path):
+    spec = with_batteries(random_study(2)) | {"risk": {"max_eens_mwh_per_day": 0}}
+    spec["economics"]["price_per_mwh"] = [-5] * 12 + [200] * 12
+    plan = [dgda.Device("battery", spec["batteries"]["buses"][0])]
+    result = bare.evaluate(written(spec, tmp_path), plan=plan, out=tmp_path / "run")
+    assert result.ac_check.violations == 0
+    assert result.cost_per_day.operation < result.nothing_built.cost_per_day.operation
+
+
 @given(seed=seeds, limit=st.integers(0, 6))
 def test_the_cheapest_cycle_matches_enumeration(seed, limit):
     cost = np.random.default_rng(seed).random((3, 6))

@@ -178,6 +178,34 @@ def test_a_batterys_reserve_is_spread_over_the_repair(method, tmp_path):
     assert (result.reliability.ens_mwh_per_yr, result.ac_check.violations) == (pytest.approx(14.04, rel=1e-4), 0)
 
 
+def test_a_generator_at_the_last_bus_of_a_feeder_with_no_tie(tmp_path):
+    """B waits 1 hour, and then has 150 of its 200 kW for 48, twice a year."""
+    lines, plan = LINES[: LINES.index("T,S")], [dgda.Device("generator", "B")]
+    study = study_of(tmp_path, BUSES, lines, economics=FLAT, generators={"size_kva": 150})
+    for found in (
+        dgda.reliability(study, plan=plan),
+        bare.evaluate(study, plan=plan, out=tmp_path / "run").reliability,
+    ):
+        assert [point.saidi_h for point in found.load_points] == pytest.approx([98, 26], rel=1e-4)
+
+
+def test_building_nothing_serves_load_for_a_caps_sake_too(tmp_path):
+    keys = {"economics": FLAT | {"price_per_mwh": 50, "voll_per_mwh": 10}, "reliability": {"max_saidi_h": 90}}
+    study, plan = study_of(tmp_path, BUSES, LINES, **keys), [dgda.Device("switch", "L2", 0, "manual", "to")]
+    for found in (
+        dgda.reliability(study, plan=plan),
+        bare.evaluate(study, plan=plan, out=tmp_path / "run").reliability,
+    ):
+        assert found.nothing_built.saidi_h == pytest.approx((30 * 98 + 10 * 26) / 40, rel=1e-4)
+
+
+def test_free_remote_switches_need_no_budget(tmp_path):
+    """All are then remote, so B's first hour shrinks to 0.05."""
+    keys = {"budget": 0, "remote_cost": 0, "tie_automation_cost": 0}
+    study = study_of(tmp_path, BUSES, LINES.replace("150", ""), economics=FLAT, switches=keys)
+    assert bare.plan(study, out=tmp_path / "run").reliability.saidi_h == pytest.approx(0.1, rel=1e-4)
+
+
 def test_restoring_keeps_the_voltage(tmp_path):
     """Over 100 ohms at 10 kV, 0.9 pu carries 0.9 · 0.1 MW. So B lacks 110 of its 200 kW."""
     lines = pd.read_csv(pd.io.common.StringIO(LINES)).assign(r_ohm=[0, 0, 100], x_ohm=0, rating_kva=None)

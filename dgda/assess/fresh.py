@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,6 +79,7 @@ def cost_afresh(
     """On as many whole batches as time allows; None if those are too few."""
     sample, parts = fresh_sample(problem.study, problem.feeder), []
     plan, schedules = best.plan, {each.plan: each.schedule for each in (nothing, best) if each and each.schedule}
+    caps = {each.plan: each.enforced for each in (nothing, best) if each}
     total = sum(scenario.probability for scenario in sample.scenarios)
     with contextlib.suppress(Stop):
         scenarios = [replace(s, probability=s.probability / total) for s in sample.scenarios]
@@ -86,7 +87,7 @@ def cost_afresh(
         team.load(replace(problem, scenarios=scenarios, days=None))
         team.call(Worker.keep_schedules, schedules)
         for first, last in itertools.pairwise(sample.edges):
-            parts.append(team.some(range(first, last), _cost_beside_nothing, plan, best.enforced))
+            parts.append(team.some(range(first, last), _cost_beside_nothing, plan, caps))
             say(f"{last:,} of {len(scenarios):,} fresh scenarios")
     figures = np.array([day for part in parts for day in part]).reshape(-1, 2, 2)
     if problem.records and nothing:  # all faults are in the planning set, at their exact weights
@@ -97,9 +98,9 @@ def cost_afresh(
     return summed_up(sample, figures[:, :, 0], figures[:, :, 1])
 
 
-def _cost_beside_nothing(worker: Worker, s: int, plan: Plan, caps: tuple[int, ...]) -> list[Floats]:
+def _cost_beside_nothing(worker: Worker, s: int, plan: Plan, caps: Mapping[Plan, tuple[int, ...]]) -> list[Floats]:
     try:
-        days = {p: worker.enforcing(caps * (p == plan)).in_full(s, p)[:2] for p in dict.fromkeys([plan, ()])}
+        days = {p: worker.enforcing(caps.get(p, ())).in_full(s, p)[:2] for p in dict.fromkeys([plan, ()])}
     except SolveError:  # a plan in hand must not be lost to one odd sample
         return [np.full(2, np.nan)] * 2
     return [days[plan], days[()]]

@@ -62,7 +62,7 @@ def profiles(problem: Problem, best: Costing, nothing: Costing | None, fresh: Fr
 def reliability_of(problem: Problem, best: Costing, nothing: Costing | None) -> Reliability | None:
     if not (problem.records and problem.customers.any()):
         return None
-    found = operated(problem, best.plan, [day.profile.shed_mwh for day in best.days if day.profile])
+    found = operated(problem, best.plan, {s: day.profile.shed_mwh for s, day in enumerate(best.days) if day.profile})
     return replace(found, nothing_built=reliability_of(problem, nothing, None)) if nothing and best.plan else found
 
 

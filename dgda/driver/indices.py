@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import logging
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from dgda.candidates import Plan, choose, read_plan
 from dgda.errors import Inoperable, InputIssue, collecting, raise_if_any, refuse
 from dgda.faults.checks import no_customers
-from dgda.faults.indices import by_topology, has_no_limits, indices, operated
+from dgda.faults.indices import by_topology, has_no_limits, indices, may_island, operated
+from dgda.faults.records import DAYS
 from dgda.loading import read_inputs, with_scenarios
 from dgda.problem import Problem
 from dgda.result import Device, Reliability
+from dgda.uncertainty.scenarios import Scenario
+
+log = logging.getLogger(__name__)
+
+_SILENT_S = 5
 
 
 def find_indices(study: str, overrides: Mapping[str, object], given: Path | tuple[Device, ...]) -> Reliability:
@@ -31,33 +37,41 @@ def find_indices(study: str, overrides: Mapping[str, object], given: Path | tupl
             str(given) if is_file else "plan",
         )
     raise_if_any(list(dict.fromkeys(issues)))
-    problem = replace(problem, candidates=problem.candidates.only(plan))
-    everything = tuple(range(len(plan)))
-    if not has_no_limits(problem, everything):
+    problem, plan = replace(problem, candidates=problem.candidates.only(plan)), tuple(range(len(plan)))
+    if not has_no_limits(problem, plan):
         problem = with_scenarios(problem, overrides, issues)
         raise_if_any(issues)
-    found = _of_plan(problem, everything, problem.all_caps)
-    return replace(found, nothing_built=_of_plan(problem, (), ())) if plan else found
+    elif any(row.holds_island for row in problem.candidates.rows):
+        problem = problem.on([Scenario.usual()])
+    found = _of_plan(problem, plan)
+    return replace(found, nothing_built=_of_plan(problem, ())) if plan else found
 
 
-def _of_plan(problem: Problem, plan: Plan, caps: tuple[int, ...]) -> Reliability:
-    """Operated as planning operates it: at least cost, or with the `caps` enforced if that passes one."""
-    if not problem.scenarios:
+def _of_plan(problem: Problem, plan: Plan) -> Reliability:
+    """Operated as planning operates it: at least cost, or with the caps enforced if that passes one."""
+    chosen = list(range(len(problem.scenarios)))
+    if has_no_limits(problem, plan):
+        islands = may_island(problem, plan)
+        chosen = [s for s, scenario in enumerate(problem.scenarios) if scenario.stage and islands(scenario.stage)]
+    if not chosen:
         return indices(problem, by_topology(problem, plan))
     from dgda.operate.record import shed_by_bus  # Pyomo is slow to import
     from dgda.solve.clock import Clock
     from dgda.solve.worker import Worker
 
-    worker, weights = Worker(problem, Clock(), None), np.array([cap.per_mwh for cap in problem.ceilings])
-    for enforced in dict.fromkeys([(), caps]):
-        try:
-            shed = [
-                shed_by_bus(problem, worker.enforcing(enforced).operate(s, plan)) for s in range(len(problem.scenarios))
-            ]
-        except Inoperable as error:
-            raise refuse(
-                "--plan", f"cannot be operated: {error}", "Move any fixed bank, or make it switched."
-            ) from None
-        if not (caps and problem.measure.penalty(np.array(shed) @ weights.T)):
+    worker, said_at = Worker(problem, Clock(), None), time.monotonic()
+    for enforced in dict.fromkeys([(), problem.all_caps]):
+        shed = {}
+        for s in chosen:
+            try:
+                shed[s] = shed_by_bus(problem, worker.enforcing(enforced).operate(s, plan))
+            except Inoperable as error:
+                raise refuse("--plan", f"cannot be operated: {error}", "Move any fixed bank, or switch it.") from None
+            if time.monotonic() > said_at + _SILENT_S:
+                log.info("%d of %d days and stages operated", len(shed), len(chosen), extra={"progress": True})
+                said_at = time.monotonic()
+        found = operated(problem, plan, shed)
+        reached = {"risk.max_eens_mwh_per_day": found.ens_mwh_per_yr / DAYS, "reliability.max_saidi_h": found.saidi_h}
+        if not problem.measure.penalty_of([reached[cap.key] for cap in problem.ceilings]):
             break
-    return operated(problem, plan, shed)
+    return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,24 @@ from dgda.result import Fault, Group, Reliability
 from dgda.study.settings import HOURS
 
 Without = Callable[[Stage], Floats]  # by bus, the share of its load that has no supply
+_MOST_LOAD_FACTOR = 1.5  # that the whole feeder's noise is taken to reach
 
 
 def has_no_limits(problem: Problem, plan: Plan) -> bool:
-    """Whether all that switches can join to a substation is served, and nothing else is."""
-    feeder, loaded = problem.feeder, problem.average_mw > 0
-    rated = np.isfinite(feeder.rating_pu).any() or np.isfinite(feeder.source_rating_pu).any()
-    worth_serving = (problem.voll_per_mwh[loaded] > problem.calendar.top_price).all()
-    no_device = problem.candidates.is_line[list(plan)].all()
-    return bool(no_device and worth_serving and not (rated or feeder.z_pu.any() or feeder.has_ratios))
+    """Whether all that switches can join to a substation is served in full."""
+    feeder, rows = problem.feeder, [problem.candidates.rows[c] for c in plan]
+    drawn = np.abs(feeder.load_pu).sum() * problem.calendar.peak * _MOST_LOAD_FACTOR + np.abs(feeder.shunt_pu).sum()
+    rated = min(feeder.rating_pu.min(), feeder.source_rating_pu.min()) < drawn + sum(row.size_pu for row in rows)
+    worth_serving = (problem.voll_per_mwh[problem.average_mw > 0] > problem.calendar.top_price).all()
+    return bool(worth_serving and not (rated or feeder.z_pu.any() or feeder.has_ratios))
+
+
+def may_island(problem: Problem, plan: Plan) -> Callable[[Stage], bool]:
+    """Whether a stage cuts off a device that can hold an island, in any year."""
+    assert problem.records
+    rows, never = [problem.candidates.rows[c] for c in plan], Switchgear(problem.records, ())
+    holders = [row.place for row in rows if row.holds_island]
+    return lambda stage: bool(holders) and not stage.is_trip and bool(never.dark(stage)[holders].any())
 
 
 def by_topology(problem: Problem, plan: Plan) -> Without:
@@ -41,20 +50,27 @@ def by_topology(problem: Problem, plan: Plan) -> Without:
     return lambda stage: np.average([each.dark(stage) for each in gear], axis=0, weights=list(weights.values()))
 
 
-def operated(problem: Problem, plan: Plan, shed_mwh: Sequence[Floats]) -> Reliability:
-    """From the energy that each bus sheds in each scenario. Part of a load counts for that share of the time."""
-    daily = HOURS * problem.average_mw
-    shares = np.array(shed_mwh) * problem.probabilities[:, None] / np.where(daily > 0, daily, np.inf)
+def operated(problem: Problem, plan: Plan, shed_mwh: Mapping[int, Floats]) -> Reliability:
+    """From the energy that each bus sheds, by scenario. Part of a load counts for that share of the time.
+
+    Stages that are left out go by topology.
+    """
+    daily, weight = HOURS * problem.average_mw, problem.probabilities
     members: dict[Stage | None, list[int]] = {}
-    for s, scenario in enumerate(problem.scenarios):
-        members.setdefault(scenario.stage, []).append(s)
+    for s in shed_mwh:
+        members.setdefault(problem.scenarios[s].stage, []).append(s)
     idle, dark = (daily <= 0) & (problem.customers > 0), by_topology(problem, plan)
 
+    def weighted(stage: Stage | None) -> Floats:
+        return sum(weight[s] * shed_mwh[s] for s in members.get(stage, ())) / np.where(daily > 0, daily, np.inf)
+
     def without(stage: Stage) -> Floats:
-        share = shares[members[stage]].sum(axis=0) / problem.probabilities[members[stage]].sum()
+        if stage not in members:
+            return dark(stage)
+        share = weighted(stage) / weight[members[stage]].sum()
         return np.where(idle, dark(stage), share) if idle.any() else share
 
-    return indices(problem, without, DAYS * HOURS * shares[members[None]].sum(axis=0))
+    return indices(problem, without, DAYS * HOURS * weighted(None))
 
 
 def indices(problem: Problem, without: Without, short_h: Floats | None = None) -> Reliability:

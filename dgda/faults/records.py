@@ -36,9 +36,8 @@ class Records:
         )
         self.any_switch = self.breaker | self.fuse | self.disconnector | self.remote
         self._ties = np.flatnonzero(~feeder.normally_closed & feeder.switchable)
-        self._has_remote = bool(
-            self.remote.any() or (np.any(study.switches.budget) and set(study.switches.offer) - {"manual"})
-        )
+        prices = [getattr(study.switches, f"{name}_cost") for name in study.switches.offer if name != "manual"]
+        self._has_remote = bool(self.remote.any() or min(prices, default=np.inf) <= np.max(study.switches.budget))
 
         # By line, the bus that it feeds, and the line and end of the breaker or fuse that clears its faults.
         self.fed_bus = np.zeros(len(lines), dtype=int)

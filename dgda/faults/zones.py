@@ -29,8 +29,9 @@ class Switchgear:
             self._feeder.exists.copy(),
         )
         for row in built:
-            self._exists[row.place] |= row.kind == "tie"
-            if row.kind == "switch":
+            if row.kind == "tie":
+                self._exists[row.place] = True
+            elif row.kind == "switch":
                 end = ENDS.index(row.end or ENDS[0])
                 self._any[row.place, end] = True
                 self._remote[row.place, end] |= row.type == "remote"

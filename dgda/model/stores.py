@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 
-from dgda.arrays import Floats
+from dgda.arrays import Bools, Floats, Ints
 from dgda.candidates import Candidate, Storage
 from dgda.errors import SolveError
 from dgda.model.batteries import constraint_cycle
@@ -62,6 +62,8 @@ class Stores:
         problem, data = conditions.structure.problem, conditions.cycle_data(periods)
         self._highs, self._count = quiet_highs(), len(periods)
         self._highs.setOptionValue("presolve", "off")
+        # Dollars in the program, so that a cap's price on shedding does not put its entries out of scale.
+        self._unit = problem.feeder.base_mva * max(float(problem.voll_per_mwh.max()) / 1000, 1)
         known, parts = {}, []
         for c in batteries:
             row = problem.candidates.rows[c]
@@ -84,30 +86,53 @@ class Stores:
         self._own_rows, self._period_costs = len(counts), len(low) + np.arange(len(periods))
         self._p = self._first + self._model.columns["device_p_pu"]
 
-    def _solve(self, cost: Floats, one_way: bool) -> tuple[float, Schedule]:
-        highs, columns = self._highs, self._model.columns
-        highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
-        highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            highs.clearSolver()
+    def _run(self) -> Floats | None:
+        highs = self._highs
+        for _ in range(2):
             highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            raise SolveError(f"HiGHS stopped a battery's schedule with: {highs.getModelStatus().name}")
-        values = np.array(highs.getSolution().col_value)
-        both = np.minimum(*(values[self._first + columns[name]] for name in ("charge_pu", "discharge_pu")))
-        if one_way and both.max() > 1e-7:
-            binaries = (self._first + columns["charging"]).ravel()
-            highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), dtype=np.uint8))
-            return self._solve(cost, False)
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                return np.array(highs.getSolution().col_value)
+            highs.clearSolver()
+        return None
+
+    def _both_ways(self, values: Floats) -> Bools:
+        return np.minimum(values[self._columns("charge_pu")], values[self._columns("discharge_pu")]) > 1e-7
+
+    def _columns(self, name: str) -> Ints:
+        return self._first + self._model.columns[name]
+
+    def _schedule(self, values: Floats) -> Schedule:
         own = values[: self._refill.size].reshape(self._refill.shape)
-        return highs.getObjectiveValue(), Schedule(values[self._p], (self._refill * own).sum(axis=1))
+        return Schedule(values[self._p], (self._refill * own).sum(axis=1))
+
+    def _set_costs(self, cost: Floats) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
 
     def cheapest(self, gradients: Floats, one_way: bool = False) -> tuple[Floats, Schedule]:
         """Each battery's least cost if its P costs `gradients`, by battery and period."""
-        cost = np.append(self._refill, np.zeros(self._count))
+        cost, binaries = np.append(self._refill, np.zeros(self._count)), self._columns("charging").ravel()
         cost[self._p] += gradients
-        _, schedule = self._solve(cost, one_way)
+        self._set_costs(cost / self._unit)
+        values = self._run()
+        if one_way and values is not None and self._both_ways(values).any():
+            self._highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), dtype=np.uint8))
+            values = self._run()
+            self._highs.changeColsIntegrality(len(binaries), binaries, np.zeros(len(binaries), dtype=np.uint8))
+        if values is None:
+            raise SolveError("HiGHS found no schedule for the batteries")
+        schedule = self._schedule(values)
         return (gradients * schedule.p_pu).sum(axis=1) + schedule.refill, schedule
+
+    def _one_way(self, values: Floats | None) -> Floats | None:
+        """Hold each battery that goes both ways to the stronger of them, which is far quicker than branching."""
+        binaries = self._columns("charging")
+        while values is not None and (both := self._both_ways(values)).any():
+            charges = (values[self._p][both] < 0).astype(float)
+            self._highs.changeColsBounds(len(charges), binaries[both], charges, charges)
+            values, before = self._run(), both
+            if values is not None and (self._both_ways(values) == before).all():
+                break
+        return values
 
     def settle(
         self,
@@ -124,25 +149,27 @@ class Stores:
         """
         highs, count = self._highs, self._count
         highs.changeColsBounds(count, self._period_costs, np.full(count, -np.inf), np.full(count, np.inf))
-        cost = np.append(self._refill * built[:, None], np.ones(count))
+        self._set_costs(np.append(self._refill * built[:, None] / self._unit, np.ones(count)))
         planes: list[Plane] = []
         best, least, costs, before = schedule, np.inf, np.zeros(count), np.full(self._p.shape, np.inf)
+        binaries = self._columns("charging").ravel()
         for _ in range(rounds):
             given = schedule.p_pu * built[:, None]
             moved = np.flatnonzero((np.abs(given - before) > 1e-9).any(axis=0)).tolist()
             for plane in planes_at(moved, given):
                 t, before = plane.period, given
                 costs[t] = plane.intercept + plane.gradient @ given[:, t]
-                columns, factors = (
-                    np.append(self._p[:, t], self._period_costs[t]),
-                    np.append(-plane.gradient * built, 1),
-                )
-                highs.addRow(plane.intercept, np.inf, len(columns), columns, factors)
+                columns = np.append(self._p[:, t], self._period_costs[t])
+                factors = np.append(-plane.gradient * built / self._unit, 1)
+                highs.addRow(plane.intercept / self._unit, np.inf, len(columns), columns, factors)
                 planes.append(plane)
             if (total := costs.sum() + schedule.refill @ built) < least:
                 best, least = schedule, total
-            bound, schedule = self._solve(cost, one_way)
-            if least - bound <= tolerance * np.abs(costs).sum():
+            if one_way:
+                highs.changeColsBounds(len(binaries), binaries, np.zeros(len(binaries)), np.ones(len(binaries)))
+            if (values := self._one_way(self._run()) if one_way else self._run()) is None:
+                return best, planes, np.ones(len(planes))  # any weights are valid
+            schedule = self._schedule(values)
+            if least - highs.getObjectiveValue() * self._unit <= tolerance * np.abs(costs).sum():
                 break
-        weights = np.maximum(highs.getSolution().row_dual[self._own_rows :], 0)
-        return best, planes, weights
+        return best, planes, np.maximum(highs.getSolution().row_dual[self._own_rows :], 0)

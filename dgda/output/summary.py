@@ -98,7 +98,8 @@ def on_caps(result: Result) -> Iterator[str]:
         floors = [f" None goes below {cap.none_below:.4g}." for cap in result.caps if cap.none_below is not None]
         yield f"It is proven that no plan does.{''.join(floors)} Raise the cap or the budgets."
     elif result.nearest:
-        yield "That no plan does is not proven. Raise the cap or the budgets, or give the run more time."
+        more_time = ", or give the run more time" * (result.status != "infeasible")
+        yield f"That no plan does is not proven. Raise the cap or the budgets{more_time}."
 
 
 def _checks(result: Result) -> Iterator[str]:
@@ -168,6 +169,10 @@ def summary(result: Result) -> str:
     )
 
 
+def least_found(result: Result) -> str:
+    return f" (least found: {', '.join(f'{cap.reached:.4g}' for cap in result.caps)})" if result.nearest else ""
+
+
 def sweep_summary(sweep: Sweep) -> str:
     width = max(len(str(each)) for each in (sweep.key, *sweep.values))
     lines = [f"{sweep.key:<{width}}{'Total, $/day':>14}{'CVaR':>12}{'Gap':>8}{'EENS, MWh/day':>15}  Devices  Status"]
@@ -178,7 +183,7 @@ def sweep_summary(sweep: Sweep) -> str:
             f"{shown(total, ',.2f'):>14}{shown(best.cvar if best else None, ',.2f'):>12}"
             f"{shown(result.gap, '.2%'):>8}{shown(eens, '.3f'):>15}{shown(count, 'd'):>9}"
         )
-        lines.append(f"{value!s:<{width}}{figures}  {result.status}")
+        lines.append(f"{value!s:<{width}}{figures}  {result.status}{least_found(result)}")
     if len(sweep.results) < len(sweep.values) or sweep.results[-1].status == "interrupted":
         lines.append("The sweep was interrupted. Give the same command again to go on.")
     return "\n".join([*lines, f"Results are in {sweep.folder}"])

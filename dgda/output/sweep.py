@@ -49,6 +49,8 @@ def row_of(result: Result) -> dict[str, Any]:
         "folder": result.folder.name,
         "objective": result.objective,
         **{name: result.risk and getattr(result.risk, name) for name in ("value_at_risk", "cvar", "chance_of_loss")},
+        **{name: result.reliability and getattr(result.reliability, name) for name in ("saifi", "saidi_h")},
+        "least_found": " ".join(f"{cap.reached:.6g}" for cap in result.caps) if result.nearest else None,
     }
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from dgda.candidates import Plan
 from dgda.result import Status
 from dgda.solve.relaxation import Relaxation
 from dgda.solve.run import Run
@@ -14,7 +13,7 @@ from dgda.solve.tightening import Tightening
 _SEARCH_AFTER = 4  # iterations at most, or sooner if the relaxation has settled
 _SETTLED = 2e-3
 _FAIR_LIFT = 0.25  # the share of the way to the target by which a plain cut must lift a plan to be enough
-_MOST_MARGINS = 10
+_MOST_MARGINS = 6
 _PATIENCE = 8  # iterations
 _WORTHWHILE = 0.15  # the share of the way to the target that they must cover, unless a time limit is set
 _EXACT_BELOW = 1e-3  # the widest gap at which the finest cuts could still matter
@@ -48,27 +47,22 @@ def _find_first_plan(run: Run, relaxation: Relaxation, search: Search) -> None:
 
 def _try_margins(run: Run, relaxation: Relaxation, search: Search) -> None:
     """Cuts underrate shedding, so ask for plans that keep the caps by as much as the last one was underrated."""
-    prices, cuts, seen = np.array([cap.price for cap in run.problem.ceilings]), relaxation.cuts, set()
+    cuts, seen = relaxation.cuts, set()
     margins, plan = np.zeros(len(cuts.layers)), run.progress.best or ()
     for _ in range(_MOST_MARGINS):
+        if run.closed:
+            return
         relaxation.cut_at(plan)
-        run.cost(plan)
-        charged = cuts.charged_at(run.problem.candidates.vector(plan))
-        over = prices * run.costed[plan] - run.problem.measure.allowances[1:]
-        underrated = np.maximum(over - (charged[1:] - charged[0]), 0)
+        charged, over = cuts.charged_at(run.problem.candidates.vector(plan)), search.excess(plan)
         if plan in seen and (over <= 0).all():
             break
+        underrated = np.maximum(over - (charged[1:] - charged[0]), 0)
         margins[1:] = np.maximum(underrated, 1.5 * margins[1:] * (plan in seen)) + np.maximum(over, 0) / 2
         seen.add(plan)
-        if run.closed and run.best and run.best.meets:
-            return
         plan = relaxation.integer_master(margins=margins)
-        if plan in seen and run.closed:
-            break
-        search.consider(plan)
+        if search.consider(plan) or search.repair(plan):
+            search.descend()
         run.step("caps")
-    if search.estimates:
-        search.descend()
 
 
 def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
@@ -85,15 +79,6 @@ def _try_a_few_more(run: Run, relaxation: Relaxation, search: Search) -> Status:
         if len(relaxation.cuts.intercepts) == before:
             break
     return run.ending
-
-
-def _doubtful_layer(run: Run, plan: Plan) -> int:
-    """That of a cap which the plan passes, whatever its cuts say, or else that of the true cost."""
-    if not run.problem.ceilings:
-        return 0
-    run.cost(plan)
-    over = [cap.price * (mean - cap.limit) for cap, mean in zip(run.problem.ceilings, run.costed[plan], strict=True)]
-    return int(np.argmax([0, *over]))
 
 
 def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
@@ -120,9 +105,9 @@ def close_gap(run: Run, relaxation: Relaxation, search: Search) -> Status:
             break
         before = relaxation.cost_of(plan)
         relaxation.cut_at(plan)
-        if search.consider(plan):
+        if search.consider(plan) or search.repair(plan):
             search.descend()
-        tightening = trees[_doubtful_layer(run, plan)]
+        tightening = trees[np.argmax([0, *search.excess(plan)])]  # for a cap that it passes, whatever its cuts say
         shortfalls.append(run.target - run.bound)
         slow = len(shortfalls) > _PATIENCE and shortfalls[-1] > (1 - _WORTHWHILE) * shortfalls[-1 - _PATIENCE]
         if slow and tightening.solves and run.settings.time_limit_s is None:

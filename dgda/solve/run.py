@@ -147,8 +147,8 @@ class Run:
         problem, estimates = self.problem, self.progress.estimates
         with self.clock.patiently():
             schedule = self.schedule(plan, [state for states in (hints or {}).values() for state in states])
-            costing = least_cost = self._costing(plan, hints or {}, schedule, ())
-            if costing and not costing.meets and not compare_only:
+            costing = self._costing(plan, hints or {}, schedule, ())
+            if costing and not costing.meets:
                 costing = self._costing(plan, hints or {}, schedule, problem.all_caps)
         hints = {0: schedule} if schedule else hints
         self.costed[plan] = problem.probabilities @ costing.capped if costing else np.zeros(len(problem.ceilings))
@@ -161,7 +161,7 @@ class Run:
             self.best = costing
             self.progress.best, self.progress.hints = plan, hints or {}
         if not plan and (self.nothing is None or self.best is costing):
-            self.nothing = costing if costing.meets else least_cost
+            self.nothing = costing
         self.step("costing")
 
     def adopt(self, plan: Plan, hints: Hints) -> None:

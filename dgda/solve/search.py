@@ -35,6 +35,8 @@ class Search:
     def __init__(self, run: Run) -> None:
         self.run, self.cuts, self.candidates = run, run.progress.cuts, run.problem.candidates
         self.estimates, self._settled = run.progress.estimates, run.progress.settled
+        self._capped: dict[Plan, Floats] = {}
+        self._repaired: set[Plan] = set()
 
     @property
     def leader(self) -> Plan:
@@ -61,6 +63,24 @@ class Search:
         running = run.team.each_family(Worker.estimate, plan)
         return self.enter(plan, running, run.clock.seconds - began)
 
+    def excess(self, plan: Plan) -> Floats:
+        """By cap, how far the plan passes it, at the cap's price. It is estimated unless the plan was costed."""
+        run, caps = self.run, self.run.problem.ceilings
+        if caps and plan not in run.costed and plan not in self._capped:
+            figures = np.array(run.team.by_scenario(run.team.each_family(Worker.estimate, plan)))
+            self._capped[plan] = run.problem.probabilities @ figures[:, 2:]
+        means = run.costed.get(plan, self._capped.get(plan, ()))
+        return np.array([cap.price * (mean - cap.limit) for cap, mean in zip(caps, means, strict=True)])
+
+    def repair(self, plan: Plan) -> bool:
+        """From a plan that passes a cap, move devices until it may not; True if that takes the lead."""
+        if plan in self._repaired or not self.estimates or not (self.excess(plan) > 0).any():
+            return False
+        before = self.leader
+        self._repaired.add(plan)
+        self._move_devices(plan)
+        return self.leader != before
+
     def is_open(self, plan: Plan) -> bool:
         return plan not in self.estimates and self.cuts.cost_at(self.candidates.vector(plan)) < self._to_beat()
 
@@ -68,6 +88,7 @@ class Search:
         """Take in a plan's estimated figures by family; True if it takes the lead."""
         run = self.run
         figures = np.array(run.team.by_scenario(running))
+        self._capped[plan] = run.problem.probabilities @ figures[:, 2:]
         self.estimates[plan] = run.standing(plan, figures[:, 0], figures[:, 2:])
         if self.estimates[plan] == math.inf and () not in self.estimates:
             self.enter((), run.team.each_family(Worker.estimate, ()))  # the search needs a plan that works

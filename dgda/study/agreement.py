@@ -10,6 +10,7 @@ from dgda.study.curves import CURVES
 from dgda.study.settings import OUTAGE_RATES, WEATHER, Assets, Study
 
 _MOST_GROWTH_YEARS = 100
+_MOST_GROWTH = 100
 
 
 def contradictions(study: Study) -> Iterator[tuple[str, str, str]]:
@@ -20,6 +21,8 @@ def contradictions(study: Study) -> Iterator[tuple[str, str, str]]:
         yield "economics.build_years", problem, "Count from 0, or raise economics.years."
     if economics.load_growth and economics.years > _MOST_GROWTH_YEARS:
         yield "economics.load_growth", f"is followed for {_MOST_GROWTH_YEARS} years at most", "Lower economics.years."
+    if economics.load_growth and (factor := (1 + economics.load_growth) ** (economics.years - 1)) > _MOST_GROWTH:
+        yield "economics.load_growth", f"multiplies the load by {factor:,.0f}", "Write a share: 0.02 for 2% a year."
     for name, section in study:
         if isinstance(section, Assets) and np.shape(section.budget) not in ((), (len(economics.build_years),)):
             problem = f"has {np.size(section.budget)} value(s) for {len(economics.build_years)} build year(s)"
@@ -67,10 +70,17 @@ def idle_keys(study: Study) -> Iterator[str]:
     if study.uses_records:
         yield from idle("uncertainty", list(OUTAGE_RATES), "outages come from the fault records")
         yield from idle("switching", ["max_operations"], "with fault records, switches move only for faults")
+        for offer in [offer for offer in usual.switches.offer if offer not in study.switches.offer]:
+            yield from idle("switches", [f"{offer}_cost"], f'switches.offer lacks "{offer}"')
     else:
         yield from idle("switches", [key for key, _ in study.switches], "it needs fault records")
     if all(each.control != "switched" for _, each in study.capacitors.catalogue()):
         yield from idle("capacitors", ["switched_cost", "steps", "max_operations"], "no bank is switched")
+    for row, each in study.capacitors.catalogue():
+        if row and row.steps is not None and each.control != "switched":
+            yield f"The steps of the capacitor type {row.name} do nothing: it is not switched."
+    if resources and "fuel" not in resources:
+        yield from idle("generators", ["fuel_per_mwh", "islanding"], "all of generators.types are solar or wind")
     if not np.any(study.batteries.budget):
         yield from idle("batteries", [key for key, _ in study.batteries if key != "budget"], "batteries.budget is 0")
     for name in [name for name in WEATHER if name not in resources]:

@@ -34,6 +34,12 @@ def _tupled(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
+def _unpadded(name: str) -> str:
+    if name != name.strip():
+        raise ValueError("Remove the spaces round it")
+    return name
+
+
 def _rising(years: list[int]) -> list[int]:
     if not years or any(a >= b for a, b in itertools.pairwise(years)):
         raise ValueError("Give one or more years, in rising order")
@@ -81,7 +87,7 @@ Size = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Years = Annotated[float, Field(ge=0.01, le=1000)]
 Hours = Annotated[float, Field(ge=0, le=8760)]
-Name = Annotated[str, Field(min_length=1)]
+Name = Annotated[str, Field(min_length=1), AfterValidator(_unpadded)]
 Ids = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_ids)]
 Budget = Annotated[Money | tuple[Money, ...], BeforeValidator(_tupled)]  # in all, or for each build year
 Prices = Annotated[tuple[Price, ...], BeforeValidator(_curve)]
