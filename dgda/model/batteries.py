@@ -75,7 +75,7 @@ def constraint_targets(m: pyo.ConcreteModel, problem: Problem) -> Any:
         return m.device_p_pu[batteries[k], t] - off == m.target_pu[k, t]
 
     def hourly(k: int, t: int) -> Any:
-        off = m.off_target_pu[k, t, 1] + m.off_target_pu[k, t, -1]
-        return m.off_target_per_mwh[t] * off + m.stored_per_mwh[k, t] * m.device_p_pu[batteries[k], t]
+        off = m.over_per_mwh[k, t] * m.off_target_pu[k, t, 1] + m.under_per_mwh[k, t] * m.off_target_pu[k, t, -1]
+        return off + m.stored_per_mwh[k, t] * m.device_p_pu[batteries[k], t]
 
     return sum(problem.feeder.base_mva * m.hours[t] * hourly(k, t) for k, t in m.on_target)

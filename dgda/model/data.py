@@ -235,5 +235,10 @@ class Conditions:
         if candidates.batteries:
             targets, price = np.nan_to_num(held[candidates.batteries]), _OFF_TARGET * problem.voll_per_mwh.max()
             data |= self.cycle_data(periods) | {"target_pu": targets, "stored_per_mwh": 0 * targets, "leeway": 2 * ones}
-            data["off_target_per_mwh"] = max(price, _OFF_TARGET * problem.dearest_per_mwh) * ones
+            # If one must miss its target, it should be one that then does less.
+            price = max(price, _OFF_TARGET * problem.dearest_per_mwh)
+            data |= {
+                "over_per_mwh": price * (1.5 - (targets < 0) / 2),
+                "under_per_mwh": price * (1.5 - (targets > 0) / 2),
+            }
         return data

@@ -139,13 +139,14 @@ class Stores:
         planes_at: Callable[[Sequence[int], Floats], Sequence[Plane]],
         built: Floats,
         schedule: Schedule,
-        tolerance: float,
+        tolerances: tuple[float, float],
         rounds: int,
         one_way: bool = False,
     ) -> tuple[Schedule, list[Plane], Floats]:
         """The best schedule found, all planes, and weights under which the planes prove nearly its cost.
 
         `planes_at` takes some periods, and the P of each battery in all. Its planes hold at the first stage `built`.
+        Many batteries close in slowly, so the tolerance doubles each round, from the first to the second.
         """
         highs, count = self._highs, self._count
         highs.changeColsBounds(count, self._period_costs, np.full(count, -np.inf), np.full(count, np.inf))
@@ -153,7 +154,7 @@ class Stores:
         planes: list[Plane] = []
         best, least, costs, before = schedule, np.inf, np.zeros(count), np.full(self._p.shape, np.inf)
         binaries = self._columns("charging").ravel()
-        for _ in range(rounds):
+        for done in range(rounds):
             given = schedule.p_pu * built[:, None]
             moved = np.flatnonzero((np.abs(given - before) > 1e-9).any(axis=0)).tolist()
             for plane in planes_at(moved, given):
@@ -164,12 +165,12 @@ class Stores:
                 highs.addRow(plane.intercept / self._unit, np.inf, len(columns), columns, factors)
                 planes.append(plane)
             if (total := costs.sum() + schedule.refill @ built) < least:
-                best, least = schedule, total
+                best, least, size = schedule, total, np.abs(costs).sum()
             if one_way:
                 highs.changeColsBounds(len(binaries), binaries, np.zeros(len(binaries)), np.ones(len(binaries)))
             if (values := self._one_way(self._run()) if one_way else self._run()) is None:
                 return best, planes, np.ones(len(planes))  # any weights are valid
             schedule = self._schedule(values)
-            if least - highs.getObjectiveValue() * self._unit <= tolerance * np.abs(costs).sum():
+            if least - highs.getObjectiveValue() * self._unit <= min(tolerances[0] * 2**done, tolerances[1]) * size:
                 break
         return best, planes, np.maximum(highs.getSolution().row_dual[self._own_rows :], 0)

@@ -17,8 +17,9 @@ from dgda.operate.held import Holding
 from dgda.operate.schedule import Hour
 from dgda.problem import Duty
 
-_TOLERANCE = 2e-5  # as a share of the day's cost
-_MOST_ROUNDS = 20
+_TOLERANCES = 2e-5, 4e-3  # as shares of the day's cost
+_MOST_ROUNDS = 30
+_MOST_MENDINGS = 8
 ENERGY_SLACK = 1e-3  # as a share of a battery's energy
 
 
@@ -29,6 +30,7 @@ class Ledger:
     stored: Floats  # by hour, at its end, with what is left of the reserve; NaN in a fault's stage
     from_reserve: Floats
     excess: float  # energy that would not fit, or that is not there; as a share of its size
+    possible: Floats  # by hour, its P without that
 
 
 def ledger(storage: Storage, p_pu: Floats, duty: Duty) -> Ledger:
@@ -40,11 +42,15 @@ def ledger(storage: Storage, p_pu: Floats, duty: Duty) -> Ledger:
         wanted.append(level + gain)
         level = min(max(level + gain, 0), room)
     levels = np.array(wanted[len(gains) :])
-    drawn, spilt = np.maximum(-levels, 0), np.maximum(levels - room, 0).sum()
+    drawn, spilt = np.maximum(-levels, 0), np.maximum(levels - room, 0)
     beyond = drawn.sum() - storage.reserve_pu * duty.emergency, drawn.max() - storage.reserve_pu * duty.pace
-    excess = max(spilt, *beyond) / (storage.cycling_pu + storage.reserve_pu)
+    excess = max(spilt.sum(), *beyond) / (storage.cycling_pu + storage.reserve_pu)
     stored = levels.clip(0, room) + storage.reserve_pu - drawn.cumsum()
-    return Ledger(stored if duty.cycles else np.nan * stored, drawn, float(excess))
+    allowed = np.minimum(
+        drawn * min(storage.reserve_pu * duty.emergency / max(drawn.sum(), 1e-12), 1), storage.reserve_pu * duty.pace
+    )
+    possible = p_pu + spilt / storage.efficiency - (drawn - allowed) * storage.efficiency
+    return Ledger(stored if duty.cycles else np.nan * stored, drawn, float(excess), possible)
 
 
 def with_batteries(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour]:
@@ -53,6 +59,7 @@ def with_batteries(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour]:
     if not outputs.batteries:
         return list(hours)
     batteries = outputs.devices[outputs.batteries].tolist()
+    storages = [row.storage for row in outputs.rows if row.storage]
     same = itertools.groupby(range(len(hours)), lambda h: (hours[h].period, hours[h].point.closed.tobytes()))
     spans = [tuple(span) for _, span in same]
     runs = [Hour(replace(hours[span[0]].period, hours=span), hours[span[0]].point) for span in spans]
@@ -69,28 +76,27 @@ def with_batteries(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour]:
     earned = [mva * len(period.hours) * period.price_per_mwh for period in periods]
     _, first = stores.cheapest(-np.tile(earned, (len(batteries), 1)), one_way=True)
     try:
-        best, *_ = stores.settle(planes_at, np.ones(len(batteries)), first, _TOLERANCE, _MOST_ROUNDS, one_way=True)
+        best, *_ = stores.settle(planes_at, np.ones(len(batteries)), first, _TOLERANCES, _MOST_ROUNDS, one_way=True)
     except Inoperable:
         return list(hours)
-    found = [hour for hour in holding.operated(runs, best.p_pu) if hour for _ in hour.period.hours]
-    cycled = _with_refill(dispatcher, found) if len(found) == len(hours) else None
-    return min([list(hours), cycled or list(hours)], key=lambda day: sum(hour.point.cost for hour in day))
+    p_pu, duty = best.p_pu, dispatcher.conditions.duty
+    for _ in range(_MOST_MENDINGS):
+        found = [hour for hour in holding.operated(runs, p_pu) if hour for _ in hour.period.hours]
+        if len(found) < len(hours):
+            break
+        # The power flows say what each battery really gave, which may miss its target a little.
+        given = np.array([hour.point.output[batteries].real for hour in found]).T
+        days = [ledger(storage, row, duty) for storage, row in zip(storages, given, strict=True)]
+        if max(day.excess for day in days) <= ENERGY_SLACK:
+            bought = sum(day.from_reserve / storage.efficiency for day, storage in zip(days, storages, strict=True))
+            refilled = _charged(found, bought * mva * dispatcher.conditions.cycle_data(periods)["refill_per_mwh"])
+            return min([list(hours), refilled], key=lambda day: sum(hour.point.cost for hour in day))
+        p_pu = np.array([[day.possible[list(span)].mean() for span in spans] for day in days])
+    return list(hours)
 
 
-def _with_refill(dispatcher: Dispatcher, hours: Sequence[Hour]) -> list[Hour] | None:
-    """By what the power flows say that each battery gave. None if one of them cannot give that."""
-    outputs, data = dispatcher.outputs, dispatcher.conditions.cycle_data([hour.period for hour in hours])
-    bought = np.zeros(len(hours))
-    for c, row in zip(outputs.devices, outputs.rows, strict=True):
-        if row.storage:
-            day = ledger(
-                row.storage, np.array([hour.point.output[c].real for hour in hours]), dispatcher.conditions.duty
-            )
-            if day.excess > ENERGY_SLACK:
-                return None
-            bought += day.from_reserve / row.storage.efficiency
-    costs = (bought * dispatcher.problem.feeder.base_mva * data["refill_per_mwh"]).tolist()
+def _charged(hours: Sequence[Hour], costs: Floats) -> list[Hour]:
     return [
         Hour(hour.period, replace(hour.point, operation=hour.point.operation + cost))
-        for hour, cost in zip(hours, costs, strict=True)
+        for hour, cost in zip(hours, costs.tolist(), strict=True)
     ]

@@ -107,7 +107,7 @@ def cells_by_block(problem: Problem, s: int, built: Floats, worth: Floats) -> It
         counts = np.array([len(set(same) & set(hours)) for same in day.distinct_hours()])
         counts = counts[day.price[first_hours] == block.price_per_mwh]
         k, paid = np.flatnonzero(counts), worth[hours].mean(axis=0)
-        data = {"stored_per_mwh": paid, "off_target_per_mwh": np.zeros(1), "leeway": np.ones(1)}
+        data = {"stored_per_mwh": paid, "over_per_mwh": 0 * paid, "under_per_mwh": 0 * paid, "leeway": np.ones(1)}
         parts = cells.load_pu[k], cells.level[k], cells.availability[k], cells.size[k]
         yield Cells(block.price_per_mwh, cells.member[k], 1.0 * counts[k], 1.0 * counts[k], *parts, data)
 

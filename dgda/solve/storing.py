@@ -45,7 +45,7 @@ def cut_with_batteries(
 
     if first is None:
         first = stores.cheapest(-mva * np.tile(hours * [p.price_per_mwh for p in periods], (len(batteries), 1)))[1]
-    best, planes, weights = stores.settle(planes_at, built[batteries], first, tolerance, _MOST_ROUNDS)
+    best, planes, weights = stores.settle(planes_at, built[batteries], first, (tolerance, 4 * tolerance), _MOST_ROUNDS)
     of_period = np.array([plane.period for plane in planes])
     weights = weights / np.bincount(of_period, weights)[of_period]
     gradients = np.zeros((len(periods), len(batteries)))
