@@ -20,7 +20,8 @@ from dgda.problem import Problem
 from dgda.study.agreement import idle_keys, not_with_records
 from dgda.study.catalogue import CATALOGUES
 from dgda.study.file import read_study, study_text
-from dgda.study.settings import HOURS, Study, Uncertainty
+from dgda.study.settings import Study, Uncertainty
+from dgda.study.values import HOURS
 from dgda.uncertainty.calendar import Calendar
 from dgda.uncertainty.file import read_scenarios, write_scenarios
 from dgda.uncertainty.reduction import Reduction, reduce_scenarios

@@ -16,7 +16,8 @@ from dgda.faults.records import DAYS, Records
 from dgda.limits import Limits
 from dgda.measure import Ceiling, Days, Measure
 from dgda.network.feeder import Feeder, filled
-from dgda.study.settings import HOURS, Study
+from dgda.study.settings import Study
+from dgda.study.values import HOURS
 from dgda.uncertainty.calendar import Calendar
 from dgda.uncertainty.horizon import Horizon
 from dgda.uncertainty.reduction import Reduction

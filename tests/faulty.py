@@ -13,6 +13,7 @@ from dgda.assess import fresh
 from dgda.cli.main import main
 from dgda.launcher import launched_rank
 from dgda.solve import subproblems
+from dgda.solve.operating import Operator
 from dgda.solve.worker import Worker
 
 fault, rank, *arguments = sys.argv[1:]
@@ -54,11 +55,11 @@ if launched_rank() == int(rank):
     elif fault == "solver-hangs":
         before(subproblems, "solve_model", 1, hang)
     elif fault == "slow":
-        before(Worker, "estimate", 1, lambda worker, *_: time.sleep(max(worker.clock.left_s(), 0)))
+        before(Operator, "estimate", 1, lambda worker, *_: time.sleep(max(worker.clock.left_s(), 0)))
     elif fault.endswith("-in-checks"):
         before(fresh, "_cost_beside_nothing", 27, lambda *_: send(fault.split("-")[0]))
     elif fault.endswith("-in-hedging"):
         before(subproblems.CutModel, "solve", 30, lambda *_: send(fault.split("-")[0]))
     else:
-        before(Worker, "estimate", 2, lambda *_: send(fault))
+        before(Operator, "estimate", 2, lambda *_: send(fault))
 sys.exit(main(arguments))

@@ -9,8 +9,9 @@ import dgda
 from dgda.candidates import choose
 from dgda.loading import load_problem
 from dgda.model.build import dispatch_model
+from dgda.model.conditions import Conditions
 from dgda.model.cones import EXACT
-from dgda.model.data import Conditions, Structure
+from dgda.model.data import Structure
 from dgda.model.periods import Day
 from dgda.model.program import Program
 from dgda.network import sensitivity

@@ -16,8 +16,9 @@ from oracle import Oracle
 import dgda
 from dgda.loading import load_problem
 from dgda.model.build import relaxed_model, scenario_model
+from dgda.model.conditions import Conditions
 from dgda.model.cones import add_missing_tangents
-from dgda.model.data import Conditions, Structure
+from dgda.model.data import Structure
 from dgda.model.periods import Day
 from dgda.operate.schedule import cheapest_sequence
 from dgda.solve.clock import Clock

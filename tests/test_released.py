@@ -14,7 +14,9 @@ RELEASED = ROOT / "tests" / "released"
 @pytest.mark.parametrize("stored", sorted(RELEASED.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_run_opens_whole(stored, tmp_path):
     folder, then = shutil.copytree(stored, tmp_path / "run"), result_in(stored)
-    assert ("faults" in dgda.report(folder, write=False).tables) == (stored / "profiles.json").exists()
+    report = dgda.report(folder, write=False)
+    assert ("buses" in report.tables) == (stored / "profiles.json").exists()
+    assert report.result.gap == pytest.approx(then["gap"])
     study, its_set = folder / "study.toml", {"uncertainty.set": "scenarios.csv"}
     for overrides, out in (({}, "sampled"), (its_set, "read")):
         costed = bare.evaluate(study, plan=folder, overrides=overrides, out=tmp_path / out)

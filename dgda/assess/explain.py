@@ -10,9 +10,10 @@ import numpy as np
 from dgda.arrays import Floats
 from dgda.candidates import KINDS, Plan
 from dgda.result import Alternative, Budget, Explanation, Worth
+from dgda.solve.operating import Family
 from dgda.solve.relaxation import Relaxation
 from dgda.solve.run import Run
-from dgda.solve.worker import Family, Worker, enforcing
+from dgda.solve.worker import Worker, enforcing
 from dgda.uncertainty.scenarios import fault_name
 
 _QUICK = 100_000  # buses times scenarios times plans, up to which they are costed in full

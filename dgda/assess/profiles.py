@@ -17,7 +17,7 @@ from dgda.problem import Problem
 from dgda.result import Reliability
 from dgda.solve.families import grouped
 from dgda.solve.run import Costing
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 from dgda.uncertainty.scenarios import fault_name
 
 

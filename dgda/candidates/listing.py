@@ -13,7 +13,8 @@ from dgda.arrays import Floats
 from dgda.candidates.offers import KINDS, Candidate, offered
 from dgda.network.feeder import Feeder
 from dgda.result import Device
-from dgda.study.settings import WEATHER, Study
+from dgda.study.settings import Study
+from dgda.study.values import WEATHER
 
 Plan = tuple[int, ...]  # rows of the candidate list, ascending
 

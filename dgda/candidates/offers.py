@@ -11,7 +11,9 @@ import numpy as np
 from dgda.network.data import ENDS
 from dgda.network.feeder import Feeder
 from dgda.result import Device
-from dgda.study.settings import WEATHER, Assets, Devices, Economics, Study
+from dgda.study.equipment import Assets, Devices
+from dgda.study.settings import Economics, Study
+from dgda.study.values import WEATHER
 from dgda.uncertainty.calendar import year_weights
 
 

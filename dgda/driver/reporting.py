@@ -26,7 +26,7 @@ from dgda.result import Result
 from dgda.solve import checkpoint
 from dgda.solve.clock import Clock
 from dgda.solve.worker import Worker
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 from dgda.uncertainty.file import read_scenarios
 from dgda.uncertainty.scenarios import Scenario
 

@@ -17,7 +17,7 @@ from dgda.errors import refuse
 from dgda.faults.records import Records
 from dgda.faults.stage import Stage
 from dgda.measure import Days
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 from dgda.uncertainty.scenarios import Scenario
 
 

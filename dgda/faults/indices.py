@@ -14,7 +14,7 @@ from dgda.faults.stage import Stage
 from dgda.faults.zones import Switchgear
 from dgda.problem import Problem
 from dgda.result import Fault, Group, Reliability
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 
 Without = Callable[[Stage], Floats]  # by bus, the share of its load that has no supply
 _MOST_LOAD_FACTOR = 1.5  # that the whole feeder's noise is taken to reach

@@ -10,7 +10,8 @@ from dgda.arrays import Bools, Floats
 from dgda.faults.stage import Stage
 from dgda.network.data import ENDS
 from dgda.network.feeder import Feeder, filled
-from dgda.study.settings import HOURS, Study
+from dgda.study.settings import Study
+from dgda.study.values import HOURS
 
 USUAL_SWITCHING_H = 1.0
 DAYS = 365

@@ -23,7 +23,8 @@ from dgda.model import (
     schedule,
     switching,
 )
-from dgda.model.data import Conditions, Data, Structure
+from dgda.model.conditions import Conditions
+from dgda.model.data import Data, Structure
 from dgda.model.periods import Day, Period
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario

@@ -11,7 +11,7 @@ import numpy as np
 
 from dgda.arrays import Complexes, Floats
 from dgda.problem import Problem
-from dgda.study.settings import HOURS, WEATHER
+from dgda.study.values import HOURS, WEATHER
 from dgda.uncertainty.scenarios import Scenario
 
 _LOAD_SPREAD = 0.15  # of the day's peak; the built-in day then has four blocks

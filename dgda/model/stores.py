@@ -18,7 +18,7 @@ from dgda.arrays import Bools, Floats, Ints
 from dgda.candidates import Candidate, Storage
 from dgda.errors import SolveError
 from dgda.model.batteries import constraint_cycle
-from dgda.model.data import Conditions
+from dgda.model.conditions import Conditions
 from dgda.model.matrix import CompiledModel
 from dgda.model.periods import Period
 from dgda.model.program import quiet_highs

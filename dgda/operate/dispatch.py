@@ -10,8 +10,9 @@ import numpy as np
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.candidates import Plan
 from dgda.errors import Inoperable
+from dgda.model.conditions import Conditions
 from dgda.model.cones import Precision
-from dgda.model.data import Conditions, Data
+from dgda.model.data import Data
 from dgda.model.periods import Period
 from dgda.model.program import Program, Solution, Start
 from dgda.network.powerflow import power_flow, relay_excess

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
+from dgda.model.conditions import Conditions
 from dgda.model.cones import Precision
-from dgda.model.data import Conditions
 from dgda.network.powerflow import Flow
 
 AT_LIMIT = 1e-3

@@ -14,7 +14,7 @@ from dgda.model.periods import Period
 from dgda.operate.dispatch import Dispatcher
 from dgda.operate.exchange import drawn_currents, improved, loses_least, loss_pu, restored
 from dgda.operate.point import Point
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 
 _ALIKE_LOAD = 0.1
 _LAST_RESORT = 1e15

@@ -11,7 +11,7 @@ import pandas as pd
 from dgda.arrays import Floats
 from dgda.operate.record import BATTERY_COLUMNS, BUS_COLUMNS, LINE_COLUMNS, DayRecord
 from dgda.problem import Problem
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 from dgda.tables import as_text
 from dgda.uncertainty.scenarios import Scenario
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from dgda.arrays import Bools, Complexes, Floats, Ints
-from dgda.model.data import Conditions, Data
+from dgda.model.conditions import Conditions
+from dgda.model.data import Data
 from dgda.model.matrix import CompiledModel
 from dgda.model.program import Narrowing, Solution
 

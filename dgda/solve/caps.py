@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dgda.model.data import Conditions, Structure
+from dgda.model.conditions import Conditions
+from dgda.model.data import Structure
 from dgda.model.periods import Day
 from dgda.problem import Problem
 

@@ -19,8 +19,8 @@ from dgda.files import replacing
 from dgda.problem import Problem
 from dgda.result import Step
 from dgda.solve.cuts import Cuts
+from dgda.solve.operating import Hints
 from dgda.solve.progress import Consensus, Progress
-from dgda.solve.worker import Hints
 from dgda.study.settings import Study
 
 FORMAT_VERSION = 1

@@ -12,8 +12,9 @@ import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.errors import SolveError
+from dgda.model.conditions import Conditions
 from dgda.model.cones import Precision
-from dgda.model.data import Conditions, Data
+from dgda.model.data import Data
 from dgda.model.periods import Period
 from dgda.model.program import Narrowing, Program, Solution, Start
 from dgda.solve.families import Cells

@@ -9,7 +9,7 @@ from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.result import Step
 from dgda.solve.cuts import Cuts
-from dgda.solve.worker import Hints
+from dgda.solve.operating import Hints
 
 
 @dataclass

@@ -16,10 +16,11 @@ from dgda.operate.record import DayRecord
 from dgda.problem import Problem
 from dgda.result import Cap, Costs, ModelAnswer, Outcome, Risk, Status, Step, relative_gap
 from dgda.solve.caps import dearest_plan
+from dgda.solve.operating import Hints
 from dgda.solve.progress import Progress
 from dgda.solve.scheduling import shared_schedule
 from dgda.solve.team import Team
-from dgda.solve.worker import Hints, Worker, enforcing
+from dgda.solve.worker import Worker, enforcing
 
 # Bound and cost each carry the solvers' tolerances, so the gap is known to this much and no better.
 GAP_TOLERANCE = 1e-5

@@ -12,9 +12,10 @@ from dgda.errors import SolveError
 from dgda.operate.schedule import cheapest_sequence
 from dgda.operate.shared import States
 from dgda.problem import Problem
+from dgda.solve.operating import Family
 from dgda.solve.team import Team
-from dgda.solve.worker import Family, Worker
-from dgda.study.settings import HOURS
+from dgda.solve.worker import Worker
+from dgda.study.values import HOURS
 
 _MOST_TRIALS = 8  # exchanges tried in vain round each state
 _NEVER = 1e15

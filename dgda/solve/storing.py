@@ -11,12 +11,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dgda.arrays import Floats, Ints
-from dgda.model.data import Conditions, Data
+from dgda.model.conditions import Conditions
+from dgda.model.data import Data
 from dgda.model.periods import Period
 from dgda.model.program import Solution
 from dgda.model.stores import Plane, Schedule, Stores
 from dgda.solve.cut import Cut
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 
 _MOST_ROUNDS = 12
 

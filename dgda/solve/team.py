@@ -23,8 +23,9 @@ from dgda.problem import Problem
 from dgda.solve import sppy
 from dgda.solve.clock import Clock, Stop
 from dgda.solve.families import same_outages, sharing
+from dgda.solve.operating import Family
 from dgda.solve.sizing import Host, this_host
-from dgda.solve.worker import Family, Worker
+from dgda.solve.worker import Worker
 from dgda.uncertainty.scenarios import Scenario
 
 log = logging.getLogger(__name__)

@@ -14,11 +14,12 @@ from dgda.model.periods import Day
 from dgda.solve.cut import Cut
 from dgda.solve.duals import Pricer, with_slivers
 from dgda.solve.families import cells_by_block, cells_of, price_nodes
+from dgda.solve.operating import Family
 from dgda.solve.relaxation import Relaxation, caps_of
 from dgda.solve.run import Run
 from dgda.solve.storing import replies
 from dgda.solve.tree import Growth, Tree
-from dgda.solve.worker import Family, Worker, enforcing
+from dgda.solve.worker import Worker, enforcing
 
 _FIRST_SOLVES = 30  # for each family that holds a fair part of the gap
 _MOST_FAMILIES = 20  # that count for that

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgda.study.curves import CURVES
-from dgda.study.settings import OUTAGE_RATES, WEATHER, Assets, Study
+from dgda.study.equipment import Assets
+from dgda.study.settings import OUTAGE_RATES, Study
+from dgda.study.values import WEATHER
 
 _MOST_GROWTH_YEARS = 100
 _MOST_GROWTH = 100

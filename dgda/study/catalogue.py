@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from dgda.errors import raise_if_any, refuse
-from dgda.study.settings import BatteryType, CapacitorType, DeviceType, GeneratorType
+from dgda.study.equipment import BatteryType, CapacitorType, DeviceType, GeneratorType
 from dgda.tables import Row, read_table
 
 CATALOGUES: dict[str, type[DeviceType]] = {

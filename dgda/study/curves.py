@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dgda.errors import InputIssue, raise_if_any, refuse
-from dgda.study.settings import HOURS
+from dgda.study.values import HOURS
 from dgda.tables import Row, read_table
 
 # By name, the section that holds it.

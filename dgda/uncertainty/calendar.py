@@ -9,7 +9,8 @@ import numpy as np
 
 from dgda.arrays import Floats
 from dgda.network.feeder import Feeder, filled
-from dgda.study.settings import WEATHER, Economics, Study, TypicalDay
+from dgda.study.settings import Economics, Study, TypicalDay
+from dgda.study.values import WEATHER
 
 
 @dataclass(frozen=True, eq=False)

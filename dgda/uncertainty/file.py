@@ -15,7 +15,7 @@ from dgda.arrays import Floats
 from dgda.errors import InputIssue, raise_if_any, refuse
 from dgda.network.feeder import Feeder, filled
 from dgda.network.parallel import circuits_of
-from dgda.study.settings import HOURS, WEATHER
+from dgda.study.values import HOURS, WEATHER
 from dgda.tables import Row, read_table, write_table
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
 

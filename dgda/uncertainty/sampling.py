@@ -10,7 +10,8 @@ import numpy as np
 
 from dgda.arrays import Floats
 from dgda.network.feeder import Feeder, filled
-from dgda.study.settings import HOURS, Uncertainty
+from dgda.study.settings import Uncertainty
+from dgda.study.values import HOURS
 from dgda.uncertainty.scenarios import EQUIPMENT, Scenario
 from dgda.uncertainty.strata import Slot, Strata
 

@@ -11,7 +11,8 @@ import numpy as np
 from dgda.arrays import Bools, Complexes, Floats
 from dgda.faults.stage import Stage
 from dgda.network.feeder import Feeder
-from dgda.study.settings import WEATHER, Study
+from dgda.study.settings import Study
+from dgda.study.values import WEATHER
 from dgda.uncertainty.calendar import Curves
 
 EQUIPMENT = ("generator", "capacitor", "substation")
