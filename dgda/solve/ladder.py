@@ -51,6 +51,8 @@ def solve_by_hedging(run: Run) -> Status:
     forms = forms_of(run.problem, Sizing(run.problem, groups, run.team.hosts))
     fractional = _warm_start(run, search, with_plan=forms[0] != "cuts") if run.settings.warm_start else None
     for form in [form for form in forms if _FORMS.index(form) >= progress.level] or forms[-1:]:
+        if form == "relaxed" and run.closed:  # too large to be exact, and so no second opinion worth its time
+            break
         weights = first_weights(run, fractional)
         if progress.level != _FORMS.index(form):
             progress.level, progress.consensus = _FORMS.index(form), None
