@@ -99,7 +99,8 @@ def test_killing_the_command_ends_its_ranks(tmp_path):
 
 
 def test_a_solver_that_does_not_answer_is_cut_short(tmp_path):
-    arguments = ["solver-hangs", "0", "plan", SMALL, "--method", "ef", "--out", tmp_path, *sets(bare.KEYS)]
+    keys = sets(bare.KEYS | {"solve.gap": 0})  # so that the warm start is not enough
+    arguments = ["solver-hangs", "0", "plan", SMALL, "--method", "ef", "--out", tmp_path, *keys]
     with subprocess.Popen(
         [*FAULTY, *arguments], env=os.environ, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as command:
