@@ -47,8 +47,8 @@ class Problem:
     enforced: tuple[int, ...] = ()  # the caps whose price is added to the value of lost load
 
     @classmethod
-    def of(cls, study: Study, feeder: Feeder, drawn: Sequence[Scenario], reduction: Reduction | None = None) -> Problem:
-        return cls(study, feeder, Candidates(study, feeder), (), reduction).on(drawn)
+    def of(cls, study: Study, feeder: Feeder, drawn: Sequence[Scenario]) -> Problem:
+        return cls(study, feeder, Candidates(study, feeder), (), None).on(drawn)
 
     def on(self, drawn: Sequence[Scenario]) -> Problem:
         scenarios, days = drawn, None

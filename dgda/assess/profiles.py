@@ -11,11 +11,11 @@ import numpy as np
 from dgda.arrays import Bools, Floats
 from dgda.assess.fresh import FreshCosts
 from dgda.faults.indices import operated
+from dgda.model.periods import grouped
 from dgda.operate.record import Profile, peak_hour
 from dgda.output.stored import Columns
 from dgda.problem import Problem
 from dgda.result import Reliability
-from dgda.solve.families import grouped
 from dgda.solve.run import Costing
 from dgda.study.values import HOURS
 from dgda.uncertainty.scenarios import fault_name

@@ -2,6 +2,6 @@
 
 from dgda.candidates.listing import Candidates, Plan
 from dgda.candidates.offers import KINDS, Candidate, Storage
-from dgda.candidates.plans import choose, read_plan, write_plan
+from dgda.candidates.plans import choose, given_plan, read_plan, write_plan
 
-__all__ = ["KINDS", "Candidate", "Candidates", "Plan", "Storage", "choose", "read_plan", "write_plan"]
+__all__ = ["KINDS", "Candidate", "Candidates", "Plan", "Storage", "choose", "given_plan", "read_plan", "write_plan"]

@@ -40,6 +40,13 @@ def write_plan(path: Path, devices: Iterable[Device], candidates: Candidates, ba
     write_table(path, ["kind", "location", "year", "size_kva", "cost", *more], cells)
 
 
+def given_plan(candidates: Candidates, given: Path | Iterable[Device]) -> Plan:
+    """The plan that a user names, as a file or as devices."""
+    if isinstance(given, Path):
+        return choose(candidates, read_plan(given), str(given))
+    return choose(candidates, given, "plan")
+
+
 def choose(candidates: Candidates, devices: Iterable[Device], file: str) -> Plan:
     """The plan that builds `devices`, or every reason why this study cannot."""
     at: dict[tuple[str, str], list[Candidate]] = {}

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from dgda.candidates import Plan, choose, read_plan
+from dgda.candidates import Plan, given_plan
 from dgda.errors import Inoperable, InputIssue, collecting, raise_if_any, refuse
 from dgda.faults.checks import no_customers
 from dgda.faults.indices import by_topology, has_no_limits, indices, may_island, operated
@@ -30,12 +30,7 @@ def find_indices(study: str, overrides: Mapping[str, object], given: Path | tupl
     if problem.feeder.network.has_records and not problem.customers.any():
         issues.append(no_customers(problem.feeder))
     with collecting(issues):
-        is_file = isinstance(given, Path)
-        plan = choose(
-            problem.candidates,
-            read_plan(given) if isinstance(given, Path) else given,
-            str(given) if is_file else "plan",
-        )
+        plan = given_plan(problem.candidates, given)
     raise_if_any(list(dict.fromkeys(issues)))
     problem, plan = replace(problem, candidates=problem.candidates.only(plan)), tuple(range(len(plan)))
     if not has_no_limits(problem, plan):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from dgda.candidates import Plan, choose, read_plan
+from dgda.candidates import Plan, choose, given_plan
 from dgda.errors import InputError, InputIssue, collecting, raise_if_any
 from dgda.loading import read_problem
 from dgda.output.folder import RunFolder
@@ -52,10 +52,8 @@ def prepare(request: Request, hosts: Sequence[Host]) -> Job:
         problem = read_problem(request.study, request.overrides, issues)
         plan = None
         with collecting(issues):
-            if isinstance(request.given, Path):
-                plan = choose(problem.candidates, read_plan(request.given), str(request.given))
-            elif request.given is not None:
-                plan = choose(problem.candidates, request.given, "plan")
+            if request.given is not None:
+                plan = given_plan(problem.candidates, request.given)
         if request.given is None:
             issues += unworkable_settings(problem, hosts, request.study)
         raise_if_any(issues)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class Records:
             for s, hours in zip(stages, np.diff([*starts, repair]).tolist(), strict=True)
         ]
 
-    @property
+    @cached_property
     def days_each(self) -> Floats:
         """By line, the days that one fault counts for: one, or as many as its repair takes."""
         return np.maximum(self.repair_h / HOURS, 1)

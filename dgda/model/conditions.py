@@ -135,11 +135,12 @@ class Conditions:
 
     def _device_data(self, periods: Sequence[Period]) -> Data:
         problem, data = self.structure.problem, {}
-        candidates, free = problem.candidates, np.full(len(problem.candidates), np.nan)
+        candidates = problem.candidates
         if candidates.renewables:
             data["availability"] = np.array([period.availability for period in periods]).T
         if not (candidates.banks or candidates.batteries):
             return data
+        free = np.full(len(candidates), np.nan)
         held, ones = np.array([free if p.held is None else p.held for p in periods]).T, np.ones(len(periods))
         if banks := candidates.banks:
             shares = np.where([[candidates.rows[c].steps == 0] for c in banks], 1, held[banks])

@@ -58,7 +58,7 @@ class Day:
         return self._periods(self.distinct_hours())
 
     def distinct_hours(self) -> Iterable[list[int]]:
-        return _grouped(range(HOURS), self._same)
+        return grouped(self._same)
 
     def blocks(self) -> list[Period]:
         """Hours of one price and like load, at their mean load.
@@ -70,13 +70,13 @@ class Day:
             (self.price[h], np.angle(self.load[h]).round(9).tobytes(), (self.load[h] == 0).tobytes(), self._skies[h])
             for h in range(HOURS)
         ]
-        return self._periods(block for hours in _grouped(range(HOURS), keys) for block in self._by_load(hours))
+        return self._periods(block for hours in grouped(keys) for block in self._by_load(hours))
 
     def sketch(self) -> list[Period]:
         """Hours of like price and load: few periods on any curve, for estimates that prove nothing."""
         step = _PRICE_SPREAD * np.abs(self.price).max() or 1.0
         levels = list(zip(np.floor((self.price - self.price.min()) / step).tolist(), self._skies, strict=True))
-        return self._periods(block for hours in _grouped(range(HOURS), levels) for block in self._by_load(hours))
+        return self._periods(block for hours in grouped(levels) for block in self._by_load(hours))
 
     def _by_load(self, hours: list[int]) -> list[list[int]]:
         size = np.abs(self.load).sum(axis=1)
@@ -104,8 +104,9 @@ class Day:
         return list(map(Period, hours, prices, shares @ self.load, levels, shares @ self.availability))
 
 
-def _grouped(hours: Iterable[int], keys: Sequence[object]) -> Iterable[list[int]]:
+def grouped(keys: Iterable[object]) -> list[list[int]]:
+    """The positions that share each key."""
     groups: dict[object, list[int]] = {}
-    for hour in hours:
-        groups.setdefault(keys[hour], []).append(hour)
-    return groups.values()
+    for position, key in enumerate(keys):
+        groups.setdefault(key, []).append(position)
+    return list(groups.values())

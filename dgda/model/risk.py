@@ -31,9 +31,10 @@ def objective_measure(
         m.measure.add(m.mean_cost >= least)
     if not measure.weight:
         return m.mean_cost
+    by_day = shares.tolil()
     days = [
         [sum(share * parts[k][side] for k, share in zip(columns, row, strict=True)) for side in (0, 1)]
-        for columns, row in zip(shares.tolil().rows, shares.tolil().data, strict=True)
+        for columns, row in zip(by_day.rows, by_day.data, strict=True)
     ]
     m.cvar, m.value_at_risk, m.excess = pyo.Var(), pyo.Var(), pyo.Var(range(len(days)), within=pyo.NonNegativeReals)
     for excess, (probability, cost) in zip(m.excess.values(), days, strict=True):

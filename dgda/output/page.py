@@ -55,9 +55,9 @@ def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
     usual = Study().model_dump()
     unused = ["switches"] * (not study.uses_records) + ["batteries"] * (study.batteries == Study().batteries)
     for section, values in study.model_dump(exclude_none=True).items():
+        if section in unused:
+            continue
         for key, value in values.items():
-            if section in unused:
-                continue
             if (name := f"{section}.{key}") not in ("network.source", "uncertainty.set"):
                 text = json.dumps(value, ensure_ascii=False).replace(".0,", ",").replace(".0]", "]")
                 if key == "days" and value:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,20 +11,13 @@ from scipy.sparse import csr_array
 
 from dgda.arrays import Complexes, Floats, Ints
 from dgda.model.data import Data
-from dgda.model.periods import Day
+from dgda.model.periods import Day, grouped
 from dgda.problem import Problem
 from dgda.uncertainty.scenarios import Scenario
 
 _ALONE_UP_TO = 60  # scenarios; so few are each worth their own programs
 _MOST_LOADS = 20_000  # scenarios times buses in one family
 _FEW_PRICES = 4
-
-
-def grouped(keys: Iterable[object]) -> list[list[int]]:
-    found: dict[object, list[int]] = {}
-    for s, key in enumerate(keys):
-        found.setdefault(key, []).append(s)
-    return list(found.values())
 
 
 def same_outages(problem: Problem) -> list[list[int]]:

@@ -84,10 +84,10 @@ class Relaxation:
         best, problem = self.run.best, self.run.problem
         assert best
         built = problem.candidates.vector(best.plan)
-        costs = np.array([day.cost for day in best.days])
+        costs = best.running
         weights = problem.probabilities if layer or not problem.measure.weight else problem.measure.leaning(costs)
         for k in caps_of(layer):
-            costs += problem.ceilings[k].price * np.array([day.capped[k] for day in best.days])
+            costs += problem.ceilings[k].price * best.capped[:, k]
         return weights * np.maximum(costs - [cut.at(built) for cut in self.cut_at(best.plan)[layer]], 0)
 
     def refine_where_short(self) -> None:
