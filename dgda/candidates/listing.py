@@ -76,6 +76,11 @@ class Candidates:
         self.batteries = [c for c, row in enumerate(rows) if row.storage]
         self.banks = [c for c, row in enumerate(rows) if row.steps is not None]
         self.renewables = [c for c, row in enumerate(rows) if row.weather is not None]
+        types: dict[tuple[str, str], list[int]] = {}
+        for c in self.devices:
+            types.setdefault((rows[c].kind, rows[c].type), []).append(c)
+        # Devices of one type differ only in their place and year, so one of them stands for all.
+        self.device_types = [(rows[alike[0]], np.array(alike)) for alike in types.values()]
         sites: dict[object, list[int]] = {}
         units: dict[Candidate, list[int]] = {}
         for c, row in enumerate(rows):

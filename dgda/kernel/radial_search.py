@@ -18,6 +18,8 @@ from dgda.kernel.tangents import LIMITS, LOSS, Leaf, limit_tangent, loss_tangent
 FIRST, LAST, CHOSEN = range(3)  # a node's range of open points in a chain, and the one of its leaf; -1 if it is closed
 BOUND, ESTIMATE, P_PRICE, Q_PRICE = range(4)  # what the search tells of an hour
 COUNT, BEST = range(2)
+LEAST_P, LEAST_Q, MOST_Q = range(3)  # a bus's prices over the states of a node
+ADDED, REMOVED = range(2)  # the most that more Q from banks saves, and the least that less Q costs
 
 
 class Mesh(NamedTuple):
@@ -40,7 +42,7 @@ class Nodes(NamedTuple):
     """The nodes that together hold every radial state. The last index of `prices` and `constants` is the node."""
 
     ranges: Ints  # by node and chain: FIRST, LAST and CHOSEN
-    prices: Floats  # by inequality, P or Q, and bus; those of LIMITS are for each dollar that shedding costs
+    prices: Floats  # by inequality, kind of price and bus; those of LIMITS are for each dollar that shedding costs
     constants: Floats  # by inequality
     steepest: Floats  # by inequality and P or Q, the highest price at any bus
     bounds: Floats  # in the present hour
@@ -53,6 +55,7 @@ class Hour(NamedTuple):
 
     load: Complexes
     shed_cost: Floats  # by bus, of shedding all its load
+    bank: Floats
     loss_price: float
     shed_price: float  # the highest at any bus
     number: int
@@ -68,10 +71,12 @@ def bound_hours(
     loss_prices: Floats,
     tolerance: float,
     found: Floats,
+    bank_prices: Floats,
 ) -> None:
     """Bound each hour's cost in every radial state, to within the share `tolerance` of its best leaf's.
 
     `found` gets BOUND, the ESTIMATE from that leaf, and the prices at which power from anywhere else lowers the bound.
+    `bank_prices` gets them for Q that is ADDED or REMOVED at each bus, unless it has no room for any bus.
     Like hours should follow each other, since each starts from the nodes that the last one left.
     """
     shed_cost = np.zeros(loads.shape[1])
@@ -80,7 +85,7 @@ def bound_hours(
         shed_price = 1e-9
         for b in leaf.order:
             shed_cost[b], shed_price = shed_prices[t, b] * loads[t, b].real, max(shed_price, shed_prices[t, b])
-        hour = Hour(loads[t], shed_cost, loss_prices[t], shed_price, t)
+        hour = Hour(loads[t], shed_cost, leaf.bank, loss_prices[t], shed_price, t)
         _bound_nodes(nodes, hour)
         n, best = nodes.tally[BEST], np.inf
         while nodes.solved_in[n] != t and nodes.bounds[n] < (1 - tolerance) * best:
@@ -91,7 +96,8 @@ def bound_hours(
             for other in range(nodes.tally[COUNT]):
                 if nodes.bounds[other] < nodes.bounds[n]:
                     n = other
-        _sum_up(nodes, hour, best, found[t])
+        found[t, ESTIMATE] = best
+        _sum_up(nodes, hour, found[t], bank_prices[t])
 
 
 @inner
@@ -104,12 +110,20 @@ def _bound_nodes(nodes: Nodes, hour: Hour) -> None:
     for b, load in enumerate(hour.load):
         shed = hour.shed_cost[b]
         if shed > 0:
-            loss_p, loss_q = nodes.prices[LOSS, 0, b], nodes.prices[LOSS, 1, b]
-            limit_p, limit_q = nodes.prices[LIMITS, 0, b], nodes.prices[LIMITS, 1, b]
+            loss_p, loss_q = nodes.prices[LOSS, LEAST_P, b], nodes.prices[LOSS, LEAST_Q, b]
+            limit_p, limit_q = nodes.prices[LIMITS, LEAST_P, b], nodes.prices[LIMITS, LEAST_Q, b]
             for n in range(len(bounds)):
                 served = (for_loss * loss_p[n] + for_limits * limit_p[n]) * load.real
                 served += (for_loss * loss_q[n] + for_limits * limit_q[n]) * load.imag
                 bounds[n] += min(served, shed)
+        if hour.bank[b] > 0:
+            for n in range(len(bounds)):
+                bounds[n] -= hour.bank[b] * _bank_price(nodes, hour, n, b)
+
+
+@inner
+def _bank_price(nodes: Nodes, hour: Hour, n: int, b: int) -> float:
+    return hour.loss_price * nodes.prices[LOSS, MOST_Q, b, n] + hour.shed_price * nodes.prices[LIMITS, MOST_Q, b, n]
 
 
 @allocating
@@ -134,32 +148,36 @@ def _solve_leaf(mesh: Mesh, leaf: Leaf, ranges: Ints, hour: Hour, best: float) -
 
 
 @inner
-def _charge(hour: Hour, b: int, for_loss: complex, for_limits: complex) -> float:
-    return min(dot(for_loss * hour.loss_price + for_limits, hour.load[b]), hour.shed_cost[b])
+def _charge(hour: Hour, leaf: Leaf, b: int, other: int) -> float:
+    """Return what a bus adds to the leaf's bound, if its load and its banks may meet the prices of `other` instead."""
+    least, most_q = 0j, 0.0
+    for row in range(2):
+        own, there, weight = leaf.prices[row, b], leaf.prices[row, other], hour.loss_price if row == LOSS else 1.0
+        least += complex(weight * min(own.real, there.real), weight * min(own.imag, there.imag))
+        most_q += weight * max(own.imag, there.imag)
+    return min(dot(least, hour.load[b]), hour.shed_cost[b]) - most_q * hour.bank[b]
 
 
 @inner
 def _value(leaf: Leaf, hour: Hour) -> float:
     value = hour.loss_price * leaf.constants[LOSS] + leaf.constants[LIMITS]
     for b in leaf.order:
-        value += _charge(hour, b, leaf.prices[LOSS, b], leaf.prices[LIMITS, b])
+        value += _charge(hour, leaf, b, b)
     return value
 
 
 @inner
-def _least_price(mesh: Mesh, leaf: Leaf, ranges: Ints, row: int, b: int) -> complex:
-    """Return a bus's price, or less if a state of the node feeds it from the other side of the leaf's open point."""
-    own, chain = leaf.prices[row, b], mesh.chain[b]
+def _other_side(mesh: Mesh, ranges: Ints, b: int) -> int:
+    """Return the bus across the leaf's open point, if a state of the node feeds `b` through it, or else `b`."""
+    chain = mesh.chain[b]
     if chain < 0 or ranges[chain, CHOSEN] < 0:
-        return own
+        return b
     chosen, before = ranges[chain, CHOSEN], mesh.points_before[b]
     if ranges[chain, FIRST] < before <= chosen:
-        other = leaf.prices[row, mesh.open_points[chain, chosen, 2]]
-    elif chosen < before <= ranges[chain, LAST]:
-        other = leaf.prices[row, mesh.open_points[chain, chosen, 1]]
-    else:
-        return own
-    return complex(min(own.real, other.real), min(own.imag, other.imag))
+        return mesh.open_points[chain, chosen, 2]
+    if chosen < before <= ranges[chain, LAST]:
+        return mesh.open_points[chain, chosen, 1]
+    return b
 
 
 @allocating
@@ -168,10 +186,9 @@ def _branch(mesh: Mesh, leaf: Leaf, nodes: Nodes, hour: Hour, n: int, allowed: f
     ranges = nodes.ranges[n]
     lost, total = np.zeros(2 * len(ranges)), 0.0  # by chain, for open points before and after the chosen one
     for b in leaf.order:
-        if mesh.chain[b] >= 0:
-            less = _charge(hour, b, leaf.prices[LOSS, b], leaf.prices[LIMITS, b]) - _charge(
-                hour, b, _least_price(mesh, leaf, ranges, LOSS, b), _least_price(mesh, leaf, ranges, LIMITS, b)
-            )
+        other = _other_side(mesh, ranges, b)
+        if other != b:
+            less = _charge(hour, leaf, b, b) - _charge(hour, leaf, b, other)
             lost[2 * mesh.chain[b] + (1 if mesh.points_before[b] > ranges[mesh.chain[b], CHOSEN] else 0)] += less
             total += less
     while total > allowed + 1e-12 and nodes.tally[COUNT] < len(nodes.bounds):
@@ -207,25 +224,57 @@ def _store(mesh: Mesh, leaf: Leaf, nodes: Nodes, hour: Hour, n: int) -> None:
         leaf.constants[LIMITS] / hour.shed_price,
     )
     for b in leaf.order:
-        for_loss, for_limits = _least_price(mesh, leaf, ranges, LOSS, b), _least_price(mesh, leaf, ranges, LIMITS, b)
-        bound += _charge(hour, b, for_loss, for_limits)
+        other = _other_side(mesh, ranges, b)
+        bound += _charge(hour, leaf, b, other)
         for row in range(2):
             scale = 1.0 if row == LOSS else 1 / hour.shed_price
-            least, own = for_loss if row == LOSS else for_limits, leaf.prices[row, b]
-            nodes.prices[row, 0, b, n], nodes.prices[row, 1, b, n] = least.real * scale, least.imag * scale
+            own, there = leaf.prices[row, b], leaf.prices[row, other]
+            nodes.prices[row, LEAST_P, b, n] = min(own.real, there.real) * scale
+            nodes.prices[row, LEAST_Q, b, n] = min(own.imag, there.imag) * scale
+            nodes.prices[row, MOST_Q, b, n] = max(own.imag, there.imag) * scale
             nodes.steepest[n, row, 0] = max(nodes.steepest[n, row, 0], own.real * scale)
             nodes.steepest[n, row, 1] = max(nodes.steepest[n, row, 1], own.imag * scale)
     nodes.bounds[n] = bound
 
 
 @inner
-def _sum_up(nodes: Nodes, hour: Hour, best: float, found: Floats) -> None:
-    """A node that lies above the least bound can scale its inequalities down to it, which lowers its prices too."""
-    least = np.inf
+def _sum_up(nodes: Nodes, hour: Hour, found: Floats, bank_prices: Floats) -> None:
+    """A node that lies above the least bound can scale its inequalities down, which lowers its prices too."""
+    lowest, buses = 0, bank_prices.shape[1]
     for n in range(nodes.tally[COUNT]):
-        least = min(least, nodes.bounds[n])
-    found[BOUND], found[ESTIMATE], found[P_PRICE], found[Q_PRICE] = max(least, 0.0), best, 0.0, 0.0
-    for n in range(nodes.tally[COUNT] if least > 0 else 0):
+        if nodes.bounds[n] < nodes.bounds[lowest]:
+            lowest = n
+    least = nodes.bounds[lowest]
+    if least <= 0:
+        return
+    found[BOUND] = least
+    for b in range(buses):
+        bank_prices[REMOVED, b] = _bank_price(nodes, hour, lowest, b)
+    for n in range(nodes.tally[COUNT]):
+        scale = _least_scale(nodes, hour, n, least, bank_prices[REMOVED])
         for part in range(2):
             price = hour.loss_price * nodes.steepest[n, LOSS, part] + hour.shed_price * nodes.steepest[n, LIMITS, part]
-            found[P_PRICE + part] = max(found[P_PRICE + part], price * least / nodes.bounds[n])
+            found[P_PRICE + part] = max(found[P_PRICE + part], price * scale)
+        for b in range(buses):
+            bank_prices[ADDED, b] = max(bank_prices[ADDED, b], _bank_price(nodes, hour, n, b) * scale)
+
+
+@inner
+def _least_scale(nodes: Nodes, hour: Hour, n: int, least: float, removed: Floats) -> float:
+    """Return a small factor at which a node proves `least`, plus the prices `removed` for any banks that go.
+
+    Where even the whole inequality does not, those prices are lowered until it does.
+    """
+    scale, lead = least / nodes.bounds[n], nodes.bounds[n] - least
+    short_if_scaled = short_if_whole = 0.0
+    for b in range(len(removed)):
+        if hour.bank[b] > 0:
+            short_if_scaled += hour.bank[b] * max(removed[b] - scale * _bank_price(nodes, hour, n, b), 0.0)
+            short_if_whole += hour.bank[b] * max(removed[b] - _bank_price(nodes, hour, n, b), 0.0)
+    if short_if_scaled == 0:
+        return scale
+    if short_if_whole <= lead:
+        return scale + (1 - scale) * short_if_scaled / (short_if_scaled + lead - short_if_whole)
+    for b in range(len(removed)):
+        removed[b] -= max(removed[b] - _bank_price(nodes, hour, n, b), 0.0) * (1 - lead / short_if_whole)
+    return 1.0

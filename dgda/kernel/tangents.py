@@ -19,6 +19,7 @@ MOST_LIMITS = 12  # tangents of voltage limits and ratings in one state's LP
 _FLOW_TOLERANCE = 2e-5
 _BROKEN = 2e-5  # in w, or as a share of a rating
 _ADJOINT_SWEEPS = 4  # each gains about a digit
+_BANK_SWEEPS = 8  # of coordinate descent on the losses
 
 
 class Leaf(NamedTuple):
@@ -31,6 +32,8 @@ class Leaf(NamedTuple):
     source_w: Floats
     w_low: float
     w_high: float
+    bank: Floats  # the most Q that the plan's banks give
+    bank_q: Floats
     gain: Floats  # always 1
     shunt: Complexes  # always 0
     drawn: Complexes
@@ -50,6 +53,8 @@ def loss_tangent(leaf: Leaf, load: Complexes) -> bool:
     leaf.prices[LIMITS].fill(0.0)
     leaf.constants[LIMITS] = 0.0
     is_whole = _flow(leaf, load)
+    if _set_banks(leaf):
+        is_whole = _flow(leaf, load)
     _take_losses(leaf)
     low, overloaded = _worst_limits(leaf)
     return not is_whole or low >= 0 or overloaded >= 0
@@ -59,8 +64,10 @@ def loss_tangent(leaf: Leaf, load: Complexes) -> bool:
 def limit_tangent(leaf: Leaf, load: Complexes, loss_price: float, shed_cost: Floats) -> None:
     """After `loss_tangent`, set both inequalities at the cheapest shedding, by Kelley's cutting planes.
 
-    LIMITS is the sum of the broken limits' tangents, each times its multiplier.
+    LIMITS is the sum of the broken limits' tangents, each times its multiplier. Banks give all that they can first.
     """
+    if _raise_banks(leaf) and _flow(leaf, load) and _worst_limits(leaf) == (-1, -1):
+        return
     count, rows, first = len(load), 0, LIMITS + 1
     matrix, needed = np.zeros((MOST_LIMITS, count)), np.zeros(MOST_LIMITS)
     cost, multipliers = np.zeros(count), np.zeros(MOST_LIMITS)
@@ -78,7 +85,7 @@ def limit_tangent(leaf: Leaf, load: Complexes, loss_price: float, shed_cost: Flo
         needed[rows] = leaf.constants[first + rows]
         for b in leaf.order:
             matrix[rows, b] = dot(leaf.prices[first + rows, b], load[b])
-            needed[rows] += matrix[rows, b]
+            needed[rows] += matrix[rows, b] - leaf.prices[first + rows, b].imag * leaf.bank[b]
             cost[b] = max(shed_cost[b] - loss_price * dot(leaf.prices[LOSS, b], load[b]), 0.0)
         rows += 1
         cover(cost, matrix, needed[:rows], leaf.shed, multipliers)
@@ -97,12 +104,43 @@ def _flow(leaf: Leaf, load: Complexes) -> bool:
     share = 1.0
     while share > 1e-9:
         for b in leaf.order:
-            leaf.drawn[b] = load[b] * (share * (1 - leaf.shed[b]))
+            leaf.drawn[b] = load[b] * (share * (1 - leaf.shed[b])) - complex(0.0, share * leaf.bank_q[b])
             leaf.w[b] = leaf.source_w[b] if leaf.parent[b] < 0 else leaf.w[leaf.parent[b]]
         if sweep(leaf.order, leaf.parent, leaf.z, leaf.gain, leaf.drawn, leaf.shunt, leaf.w, leaf.s, _FLOW_TOLERANCE):
             break
         share /= 2
     return share == 1
+
+
+@inner
+def _set_banks(leaf: Leaf) -> bool:
+    """Move each bank to where the present flows lose least. Return whether there is any."""
+    has_banks = False
+    for b in leaf.order:
+        has_banks |= leaf.bank[b] > 0
+    for _ in range(_BANK_SWEEPS if has_banks else 0):
+        for b in leaf.order:
+            if leaf.bank[b] > 0:
+                slope, curvature, j = 0.0, 1e-12, b
+                while j >= 0:
+                    weight = leaf.z[j].real / leaf.w[j]
+                    slope, curvature, j = slope + weight * leaf.s[j].imag, curvature + weight, leaf.parent[j]
+                more, j = min(max(slope / curvature, -leaf.bank_q[b]), leaf.bank[b] - leaf.bank_q[b]), b
+                leaf.bank_q[b] += more
+                while j >= 0:
+                    leaf.s[j] -= complex(0.0, more)
+                    j = leaf.parent[j]
+    return has_banks
+
+
+@inner
+def _raise_banks(leaf: Leaf) -> bool:
+    """Have each bank give its most. Return whether any gave less."""
+    has_moved = False
+    for b in leaf.order:
+        has_moved |= leaf.bank_q[b] < leaf.bank[b]
+        leaf.bank_q[b] = leaf.bank[b]
+    return has_moved
 
 
 @inner
@@ -147,7 +185,8 @@ def _tangent(leaf: Leaf, row: int, loss_weight: float, low: int, overloaded: int
     constant, direction = 0.0, 0j
     if overloaded >= 0:
         sent = _sent(leaf, overloaded)
-        direction, constant = sent * (1 / np.sqrt(dot(sent, sent))), -leaf.rating[overloaded]
+        direction = complex(sent.real, max(sent.imag, 0.0)) * (1 / np.sqrt(dot(sent, sent)))
+        constant = -leaf.rating[overloaded]
     by_w.fill(0.0)
     for _ in range(_ADJOINT_SWEEPS):
         # Up: the multipliers at which no voltage but that of `low` appears in the Lagrangian.
@@ -164,7 +203,10 @@ def _tangent(leaf: Leaf, row: int, loss_weight: float, low: int, overloaded: int
                 z, a = leaf.z[b], leaf.s[b] * (1 / leaf.w[b])
                 above += prices[leaf.parent[b]]
                 by_current = loss_weight * z.real + dot(above, z) + by_drop[b] * dot(z, z)
-                above += z * (2 * by_drop[b]) + a * (2 * by_current)
+                above += z * (2 * by_drop[b])
+                if above.imag + 2 * by_current * a.imag < 0:  # Q flows back from a bank, but no price may be negative
+                    a = complex(a.real, -above.imag / (2 * by_current))
+                above += a * (2 * by_current)
                 by_w[b] = by_current * dot(a, a)
             prices[b] = above
     # Whatever factor is left on a voltage is charged at its worst limit, so the inequality holds exactly.

@@ -7,7 +7,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -67,6 +67,13 @@ class Answer:
     loader: Any  # Pyomo's, for the duals of a master that HiGHS solved
 
 
+class Enough(NamedTuple):
+    """HiGHS may end once it has proven this bound, if it has a solution and has taken so many nodes."""
+
+    bound: float
+    nodes: int
+
+
 @dataclass(frozen=True)
 class _Order:
     """An order says what a solver is asked to do with a model."""
@@ -80,13 +87,19 @@ class _Order:
 
 
 class _InterruptibleHighs(Highs):
-    """This is Pyomo's interface to HiGHS, with a callback that ends the search on a signal."""
+    """This is Pyomo's interface to HiGHS, with a callback that ends the search on a signal, or at a bound."""
 
     clock: Clock  # set from outside, since Pyomo calls __init__ again for each model
+    enough: Enough | None
 
     def set_instance(self, model: pyo.ConcreteModel) -> None:
         super().set_instance(model)
-        self._solver_model.cbMipInterrupt.subscribe(lambda event: event.interrupt(_is_signalled(self.clock)))
+        self._solver_model.cbMipInterrupt.subscribe(lambda event: event.interrupt(self._may_end(event.data_out)))
+
+    def _may_end(self, state: Any) -> bool:
+        if self.enough and state.mip_node_count >= self.enough.nodes and state.mip_primal_bound < math.inf:
+            return bool(state.mip_dual_bound > self.enough.bound) or _is_signalled(self.clock)
+        return _is_signalled(self.clock)
 
 
 def _is_signalled(clock: Clock) -> bool:
@@ -108,6 +121,7 @@ def solve_model(
     from_values: bool = False,
     may_fail: bool = False,
     is_form: bool = False,
+    enough: Enough | None = None,
 ) -> Answer:
     """Solve a model to `gap`, within `time_share` of the time that is left. The model then holds any solution.
 
@@ -119,7 +133,7 @@ def solve_model(
     order = _Order(solver, gap, time.time() + clock.left_s() * time_share, nodes, from_values, may_fail)
     if solver == "highs" and not (is_form and model.nconstraints() >= HELPER_FROM_ROWS):
         interface = _InterruptibleHighs()
-        interface.clock = clock
+        interface.clock, interface.enough = clock, enough
         answer = _solve(interface, model, order)
         if _is_signalled(clock) and not answer.finished:
             raise Stop

@@ -97,7 +97,7 @@ class Evaluator:
             self._conditions[key] = Conditions(self.structure, scenario)
         return self._conditions[key]
 
-    def _dispatcher(self, s: int, plan: Plan, precision: Precision) -> Dispatcher:
+    def dispatcher(self, s: int, plan: Plan, precision: Precision) -> Dispatcher:
         """Return a dispatcher that is ready for a new day. The last few are kept for days of the same kind."""
         kept, key = self._dispatchers, (self.conditions(s), plan, precision)
         kept[key] = dispatcher = kept.pop(key, None) or Dispatcher(self._dispatch, *key, self.clock.check)
@@ -121,7 +121,7 @@ class Evaluator:
             if conditions.relevant(plan) == conditions.relevant(beside):
                 return figures
             if self.problem.candidates.is_line[list(set(beside) - set(plan))].all():
-                dispatcher = self._dispatcher(bunch[0], plan, FAIR)
+                dispatcher = self.dispatcher(bunch[0], plan, FAIR)
                 if (dispatcher.conditions.normal == normal).all() and dispatcher.movable[switched].all():
                     return figures  # what is missing was not used
         elif beside is not None and not self.problem.candidates.is_line[list(set(beside) - set(plan))].any():
@@ -170,7 +170,7 @@ class Evaluator:
         return self._aggregated(bunch, plan, schedule).hours()
 
     def _aggregated(self, bunch: Bunch, plan: Plan, schedule: Sequence[Bools] = ()) -> Operation:
-        periods, dispatcher = self._scenario(*bunch)[1].aggregated_periods(), self._dispatcher(bunch[0], plan, FAIR)
+        periods, dispatcher = self._scenario(*bunch)[1].aggregated_periods(), self.dispatcher(bunch[0], plan, FAIR)
         day = follow(dispatcher, periods, schedule) if schedule else self._operated(dispatcher, plan, periods)
         self._switches[plan, bunch[0]] = [day.states[day.periods.of_hour[hours[0]]].closed for hours in periods.hours]
         return day
@@ -182,7 +182,7 @@ class Evaluator:
             return self._aggregated(bunch, plan)
         if (of_plan, bunch[0]) not in self._switches:
             self._aggregated(bunch, of_plan)
-        theirs, ours = (self._dispatcher(bunch[0], each, FAIR) for each in (of_plan, plan))
+        theirs, ours = (self.dispatcher(bunch[0], each, FAIR) for each in (of_plan, plan))
         states = [ours.state(closed) for closed in self._switches[of_plan, bunch[0]]]
         day = Operation(ours, self._scenario(*bunch)[1].aggregated_periods())
         if all((theirs.state(state.closed).energised == state.energised).all() for state in states):
@@ -192,7 +192,7 @@ class Evaluator:
     def operation(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> Operation:
         """Operate every hour of a scenario. It may raise `Inoperable`."""
         periods = Day(self.problem, self.problem.scenarios[s]).distinct_periods()
-        return self._operated(self._dispatcher(s, plan, EXACT), plan, periods, hints)
+        return self._operated(self.dispatcher(s, plan, EXACT), plan, periods, hints)
 
     def operate(self, s: int, plan: Plan, hints: Sequence[Bools] = ()) -> list[Hour]:
         """Return that `operation` hour by hour."""
@@ -203,7 +203,7 @@ class Evaluator:
         problem, (conditions, day) = self.problem, self._scenario(s)
         if conditions.stage is None or any(each.classes for each in problem.study.economics.days):
             return False
-        dispatcher = self._dispatcher(s, plan, EXACT)
+        dispatcher = self.dispatcher(s, plan, EXACT)
         if (dispatcher.movable & ~dispatcher.normal.closed).any() or dispatcher.normal.islands:
             return False
         heaviest = Operation(dispatcher, Periods.of(day.hour(int(np.abs(day.load).sum(axis=1).argmax()))))

@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dgda.arrays import Floats, Ints
+from dgda.arrays import Complexes, Floats, Ints
 from dgda.errors import Inoperable
 from dgda.kernel.dispatch import BETTER, FAILED, settle
+from dgda.kernel.prices import network_bound
 from dgda.model.periods import Periods
 from dgda.network.powerflow import Flow
 from dgda.operate.dispatch import Dispatcher, SwitchState
@@ -146,6 +147,14 @@ class Operation:
         points.output[t], points.worth[t] = output, self._general.worth
         self.states[t] = state if flow.forest is state.forest else replace(state, forest=flow.forest)
         return True
+
+    def latest_nodal_prices(self, t: int) -> Complexes:
+        """Return, by bus, what drawing more P and Q costs in period t, which must be the last one that was solved."""
+        penalty, price = self.dispatcher.problem.study.economics.loss_penalty, float(self.periods.price_per_mwh[t])
+        state, (flow, duals) = self.states[t], self._start
+        unused = np.zeros(len(flow.w))
+        network_bound(state.tree, flow, duals, (1 + penalty) * price, self.dispatcher.core.shunt, unused, unused)
+        return (duals.price[: len(state.energised)] - penalty * price) * state.energised
 
     def point(self, t: int) -> Point:
         dispatcher, points, state = self.dispatcher, self.points, self.states[t]

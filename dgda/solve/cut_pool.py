@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -42,7 +43,8 @@ class CutPool:
     def active(self) -> Bools:
         """Return which cuts are recent, or were the highest at a recent plan. The master leaves out the others."""
         is_active = np.zeros(self.intercepts.shape, dtype=bool)
-        is_active[-tuning.RECENT_PASSES :] = True
+        recent = max(tuning.RECENT_PASSES, tuning.RECENT_SLOPES // max(math.prod(self.slopes.shape[1:]), 1))
+        is_active[-recent:] = True
         for built in self._visited:
             is_active |= self.highest_at(built)
         return is_active

@@ -14,6 +14,7 @@ from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.parallel.worker import Worker, enforcing
 from dgda.solve import tuning
+from dgda.solve.benders.master import guess_devices
 from dgda.solve.benders.subproblem import approach_to, estimate_near
 from dgda.solve.cut_pool import Cuts
 from dgda.solve.state import Run
@@ -29,8 +30,7 @@ class LocalSearch:
         self._repaired: set[Plan] = set()
         self._spare_trials = tuning.SPARE_WORK // (len(problem.feeder.bus_ids) * len(problem.scenarios))
         self.is_large = self._spare_trials <= tuning.FEW_TRIALS
-        # Cuts from the compiled core, and those of storms, lie so near the cost that the master searches better.
-        has_near_cuts = not approach_to(problem).is_by_lp or bool(problem.study.storms.events)
+        has_near_cuts = approach_to(problem).has_near_cuts
         self._is_left_to_master = has_near_cuts and not self._spare_trials and problem.measure.is_mean
 
     @property
@@ -175,28 +175,44 @@ class LocalSearch:
 
     def _move_devices(self, start: Plan) -> None:
         """With the switches held, cost is convex in the devices, so each trial's subgradient guides the next."""
-        guide, pool, devices = (
-            self._run.cuts.copy(),
-            self._run.pool,
-            [*self._candidates.devices, *self._candidates.wires],
-        )
+        guide, devices = self._run.cuts.copy(), [*self._candidates.devices, *self._candidates.wires]
         if not any(cost < self._to_beat() for cost, _ in self._ranked(guide, start, devices)):
             return
-        best, trial, misses, tried = start, start, 0, {}
+        tried = {start: self._guided(guide, start, start)}
+        best, misses = start, 0
         while misses < tuning.MOST_MISSES:
-            found = {each: pool.each_bunch(enforcing(each, estimate_near), start, trial) for each in guide.pools}
-            tried[trial] = math.inf
-            if all(map(all, found.values())):
-                cuts = {each: [cut for cut in pool.by_scenario(found[each]) if cut] for each in found}
-                tried[trial] = guide.add(cuts, self._candidates.vector(trial))
-            misses += 1
-            if tried[trial] < tried[best]:
-                best, misses = trial, 0
             options = (option for option in self._ranked(guide, best, devices) if option[1] not in tried)
             promise, trial = next(options, (math.inf, start))
             if not promise < tried[best] - self._least_move(tried[best]):
                 break
+            tried[trial] = self._guided(guide, start, trial)
+            misses += 1
+            if tried[trial] < tried[best]:
+                best, misses = trial, 0
         self.consider(best)
+
+    def regroup_devices(self) -> None:
+        """Move several devices at once, by an integer master on guiding cuts, and search on from what that finds."""
+        guide, best = self._run.cuts.copy(), self.leader
+        tried, misses = {best: self._guided(guide, best, best)}, 0
+        while misses < tuning.MOST_MISSES:
+            trial = guess_devices(self._run, guide, best)
+            if trial in tried or guide.cost_of(trial) > tried[best] - 2 * self._least_move(tried[best]):
+                break
+            tried[trial] = self._guided(guide, trial, trial)
+            misses += 1
+            if tried[trial] < tried[best]:
+                best, misses = trial, 0
+        self.improve_from(best)
+
+    def _guided(self, guide: Cuts, of_plan: Plan, plan: Plan) -> float:
+        """Add a plan's subgradients in the switch states of `of_plan` to the guide, and return its cost there."""
+        pool = self._run.pool
+        found = {each: pool.each_bunch(enforcing(each, estimate_near), of_plan, plan) for each in guide.pools}
+        if not all(map(all, found.values())):
+            return math.inf
+        cuts = {each: [cut for cut in pool.by_scenario(found[each]) if cut] for each in found}
+        return guide.add(cuts, self._candidates.vector(plan))
 
     def _try_neighbours(self, plan: Plan) -> bool:
         """Estimate plans with other lines or wires until one takes the lead. No subgradient tells their worth well."""

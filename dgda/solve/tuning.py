@@ -11,8 +11,10 @@ from typing import NamedTuple
 # The master problem.
 MOST_GROUPS = 40  # of scenarios whose cuts are summed; more make the master slow and save few passes
 RECENT_PASSES = 12  # whose cuts the master always holds; older ones enter only where they are the highest
+RECENT_SLOPES = 50_000  # it holds more while they have no more slopes than this, which spares it solving again
 RECENT_PLANS = 40  # at which that is checked
 MASTER_NODES = 10_000  # after these HiGHS seldom finds a better plan, and its bound holds as it is
+QUICK_MASTER_NODES = 300  # after these a master ends once its bound meets the target; so few take no time to spare
 MASTER_GAP_SHARE = 0.05  # of the gap asked, so that the master's own gap is never what keeps the run going
 STORM_MASTER_GAP = 0.25, 0.02  # the same share with storms, and its most; hardening leaves many plans nearly alike
 TABLE_WORK = 20_000  # buses times scenarios times periods, in the passes of one iteration with a table of plans
@@ -55,6 +57,8 @@ MOST_REPAIRS = 4  # of the master's plans that break the N-1 criterion; each tri
 REPAIRED_OUTAGES = 3  # a repair gives up once nothing helps with so many of the worst
 SECOND_OPINIONS = 5  # integer masters after hedging, which can agree on a poor plan
 RADIAL_TOLERANCE = 1e-4, 0.02  # the limits of that search's own gap, as a share of losses and shedding
+BANK_MARGIN = 0.5  # of the gap asked; plans this far above the target are cut too, which shortens the master's proof
+BANK_WORK = 20_000  # buses times scenarios, in the radial passes at other places for banks between two masters
 
 # The dive, in a study with storms.
 DIVE_STEPS = 10  # each takes a pass of cuts and two fractional masters
@@ -77,6 +81,7 @@ REACHABLE_SHARE = 0.7  # of the integrality gap; the rest takes ever more nodes
 LEAST_GAIN = 1e-4  # as a share of the cost; estimates are no better than that
 DEVICE_MOVE_SHARE = 0.05  # of the gap asked, which a move of a device must promise, since such moves are many
 MOST_MISSES = 3  # such moves in a row that promised a gain and gave none
+GUESS_NODES = 100  # of a master that moves many devices at once; it proves nothing, and its best plan comes early
 MOST_LINE_MOVES = 30  # of each kind, in the cuts' order; later ones have not been seen to gain
 SPARE_WORK = 3000  # buses times scenarios that a round may spend on trials which no rule asks for
 FEW_TRIALS = 3  # a study that can afford no more spare trials counts as large
@@ -118,6 +123,9 @@ PAPER_MOST_ROUNDS = 8  # each solves every group's MILP
 # Bunching, and the search at each of its prices.
 FEW_PRICES = 4  # up to so many each get their own LPs, which is exact; more are interpolated
 PERTURBATION = 1e-4  # of each device; at exactly 0 its subgradient is not unique, and may promise far too much
+NEAR_FIRST_STAGE = (
+    1.0  # in candidates; after a longer move, an LP's own last basis takes more pivots than a neighbour's
+)
 BATTERY_ROUNDS = 12  # of Kelley's method on a day's schedule; stopping early only weakens the cut
 NEAR_LOAD, SAME_LOAD = 0.1, 0.01  # a dual from a load this close will do for a leaf that can be split, or cannot
 LOAD_BANDS = 8  # that each get their own subgradient, since the lowest leaf changes with the load

@@ -16,7 +16,7 @@ from dgda.solve.benders.master import solve_integer
 from dgda.solve.benders.passes import Passes
 from dgda.solve.benders.plan_table import TableMaster
 from dgda.solve.benders.radial.passes import radial_passes
-from dgda.solve.benders.root_node import solve_root
+from dgda.solve.benders.root_node import root_passes, solve_root
 from dgda.solve.benders.subproblem import approach_to
 from dgda.solve.benders.switch_bnb.rounds import Rounds
 from dgda.solve.local_search import LocalSearch
@@ -51,8 +51,8 @@ class MasterLoop:
     def solve(self) -> Status:
         run, plan = self.run, self.run.progress.best or ()
         if not self._should_stop() and not self._cut_radially(()):
-            solve_root(run, self._passes)
-        if run.problem.study.storms.events and not self._search.has_begun:
+            self._solve_root()
+        if self._approach.dives and not self._search.has_begun:
             plan = polished(run, self._passes, [*dive(run, self._passes), plan])
             self._search.begin([plan])
         while not self._should_stop():
@@ -62,8 +62,7 @@ class MasterLoop:
                 break
             if not (run.progress.benders.is_root_solved or self._is_exact(plan)):
                 # Radial cuts do not tell where a device should stand, so this plan is not worth a pass.
-                solve_root(run, self._passes)
-                self._proposed = []
+                self._solve_root()
                 continue
             before, passes = run.cuts.cost_of(plan), run.cuts.passes
             is_radial = self._cut_radially(plan)
@@ -84,6 +83,19 @@ class MasterLoop:
             self._is_stuck = not has_more and run.cuts.passes == passes
         return run.ending
 
+    def _solve_root(self) -> None:
+        """Solve the root node. A quick local search runs midway, since its plan may spare the last passes."""
+        run, search = self.run, self._search
+        self._proposed = []
+        is_early = self._approach.moves_on_core and not search.has_begun
+        for is_near in root_passes(run, self._passes):
+            if is_early and is_near and not search.has_begun:
+                search.begin([self._propose(None), run.progress.best or ()])
+            if is_early and search.has_begun and run.closed:
+                break
+        if is_early and search.has_begun:
+            search.regroup_devices()
+
     def _repair(self, plan: Plan) -> None:
         """Search from a plan that breaks the N-1 criterion, once enough has been added to it."""
         criterion = self.run.n_minus_1
@@ -95,9 +107,7 @@ class MasterLoop:
         """The stop rule. The local search always runs once, since a plan within the gap can often be bettered."""
         run = self.run
         if not self._search.has_begun:  # but with wires, a large study's LPs would take minutes for that
-            return (
-                bool(run.problem.candidates.wires) and self._approach.is_by_lp and self._search.is_large and run.closed
-            )
+            return self._approach.starts_without_limits and self._search.is_large and run.closed
         if run.closed or run.out_of_iterations or self._is_stuck or len(self._shortfalls) >= self._most_iterations:
             return True
         if run.settings.time_limit_s is not None:
@@ -168,8 +178,11 @@ class MasterLoop:
             self._passes.cut_at(plan)
             if not self._approach.is_by_lp or self._gained_enough(plan, before):
                 return True
-        if self._radial and self._radial.strengthen(plan) and self._gained_enough(plan, before):
-            return True
+        if self._radial and self._radial.strengthen(plan):
+            for near in self._radial.cut_neighbours(plan):
+                self._search.improve_from(near)
+            if self._gained_enough(plan, before):
+                return True
         # A plan that passes a cap is cut on that cap's cost, whatever the cuts say of it.
         rounds = self._rounds[np.argmax([0, *self._search.excess(plan)])]
         if self._approach.is_by_lp and rounds.strengthen(plan):

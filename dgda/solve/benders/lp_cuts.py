@@ -18,6 +18,7 @@ from dgda.model.periods import Day, Period
 from dgda.model.structure import Data
 from dgda.operate.evaluator import Bunch
 from dgda.parallel.worker import Worker
+from dgda.solve import tuning
 from dgda.solve.benders.battery_cuts import cut_with_batteries
 from dgda.solve.benders.bunching import Cells, cells_of, price_nodes
 from dgda.solve.benders.dual_bounds import DualBounds, perturbed, shared_cuts
@@ -53,9 +54,19 @@ class LpCuts:
         self.lp = Program(relaxed_model(worker.structure))
         typical = perturbed(self._candidates.inside(), self._candidates)
         self.lp.prime(typical_data(worker.structure) | {"build": typical}, ROUGH)
-        self._bunch_starts: dict[tuple[int, float, float], list[Start]] = {}
-        self._starts: dict[tuple[str, int, tuple[int, ...]], Start] = {}
+        self._starts: dict[object, tuple[Floats, list[Start]]] = {}  # each with the first stage that it was left at
         self._battery_schedules: dict[tuple[object, ...], Schedule] = {}
+
+    def _own_starts(self, key: object, built: Floats, has_nearer: bool) -> list[Start]:
+        """Return the starts that the last solves of some periods left, to be renewed in place.
+
+        There are none if the first stage has moved far, and the caller `has_nearer`: another period at this one.
+        """
+        before, starts = self._starts.get(key, (built, []))
+        if has_nearer and np.abs(built - before).sum() > tuning.NEAR_FIRST_STAGE:
+            starts = []
+        self._starts[key] = built, starts
+        return starts
 
     def _of_periods(self, s: int, periods: Sequence[Period], built: Floats, level: Refinement) -> Cut:
         data = [self._worker.conditions(s).data([period]) for period in periods]
@@ -91,7 +102,7 @@ class LpCuts:
         for cells in by_price:
             self._worker.clock.check()
             bounds = DualBounds(self.lp, self._worker.conditions(bunch[0]), cells, built)
-            starts = self._bunch_starts.setdefault((bunch[0], cells.price_per_mwh, level.load_spread), [])
+            starts = self._own_starts((bunch[0], cells.price_per_mwh, level.load_spread), built, last is not None)
             more_costs, more_slopes = shared_cuts(bounds, len(bunch), level.load_spread, level.precision, starts, last)
             costs += more_costs
             slopes += more_slopes
@@ -111,7 +122,6 @@ class LpCuts:
         """Return the flows under fractional switching, by line and block, scaled to a voltage of 1."""
         built, flows, start = {"build": self._candidates.vector(plan)}, [], None
         for period in self._worker.mean_day([s]).blocks():
-            start = self._starts.get(("relaxed", s, period.hours), start)
             solution = self.lp.solve(self._worker.conditions(s).data([period]) | built, FAIR, start)
             if solution is None:
                 raise SolveError("the relaxation has no solution")
@@ -131,11 +141,12 @@ class LpCuts:
         def solve(t: int, more: Data) -> Solution:
             nonlocal start
             self._worker.clock.check()
-            key = purpose, s, periods[t].hours
-            start = self._starts.get(key) or self._starts.get(("relaxed", s, periods[t].hours), start)
+            own = self._own_starts((purpose, s, periods[t].hours), built, start is not None)
+            start = own[0] if own else start
             if (solution := self.lp.solve(data[t] | more | {"build": built}, precision, start)) is None:
                 raise Inoperable
-            start = self._starts[key] = solution.start
+            start = solution.start
+            own[:] = [start]
             return solution
 
         if self._candidates.batteries:
@@ -145,6 +156,6 @@ class LpCuts:
                 solve, rows, conditions, periods, built, first, precision.overload / 4
             )
             return cut
-        solutions = [solve(t, {}) for t in range(len(periods))]
+        solutions = [solve(t, {}) for t in np.argsort([abs(each.load_pu).sum() for each in periods]).tolist()]
         slopes = sum((solution.slopes for solution in solutions), np.zeros(len(built)))
         return Cut(sum(solution.cost for solution in solutions) - float((slopes * built).sum()), slopes)

@@ -12,11 +12,12 @@ from pyomo.core.expr import LinearExpression
 
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
-from dgda.lp.milp import solve_model
+from dgda.lp.milp import Enough, solve_model
 from dgda.model.devices import constraint_budgets
 from dgda.model.risk import objective_measure
 from dgda.solve import tuning
 from dgda.solve.benders.shortfall_cuts import cut_shortfalls
+from dgda.solve.benders.subproblem import approach_to
 from dgda.solve.cut_pool import Cuts, ShortfallCuts
 from dgda.solve.state import Run
 from dgda.timing.deadline import Stop
@@ -56,16 +57,17 @@ def solve_integer(run: Run, share_of_gap: float, margins: Floats | None = None) 
     pools, allowances = run.cuts.pools.values(), run.problem.measure.allowances
     shortfall = max(run.target - run.bound, 0) / max(abs(run.best_total), 1)
     gap = min(min(run.gap_asked, 0.01) * share_of_gap, shortfall / 4)
-    if run.problem.study.storms.events:
+    if approach_to(run.problem).dives:
         share, most = tuning.STORM_MASTER_GAP
         gap = min(share * run.gap_asked, most, max(shortfall / 2, gap))
     if margins is not None:
         gap, allowances = run.gap_asked / 4, allowances - margins
+    enough = Enough(run.target, tuning.QUICK_MASTER_NODES) if margins is None and run.best and run.best.meets else None
     rounds_left = tuning.SHORTFALL_ROUNDS
     while True:
         active = [pool.active() for pool in pools]
         m = _model(run.cuts, active, _could_pay(run.cuts, active), allowances)
-        answer = solve_model(m, run.settings.solver, run.clock, gap=gap, nodes=tuning.MASTER_NODES)
+        answer = solve_model(m, run.settings.solver, run.clock, gap=gap, nodes=tuning.MASTER_NODES, enough=enough)
         if margins is None:
             run.prove(answer.bound)
         if answer.objective is None:
@@ -76,8 +78,23 @@ def solve_integer(run: Run, share_of_gap: float, margins: Floats | None = None) 
             pool.visit(built)
         if cut_shortfalls(run, plan) and rounds_left:
             rounds_left -= 1
-        elif not any((pool.highest_at(built) & ~used).any() for pool, used in zip(pools, active, strict=True)):
+            continue
+        is_whole = not any((pool.highest_at(built) & ~used).any() for pool, used in zip(pools, active, strict=True))
+        if is_whole or (margins is None and run.closed):
             return plan
+
+
+def guess_devices(run: Run, guide: Cuts, lines_of: Plan) -> Plan:
+    """Return the plan that some guiding cuts favour, among those with the lines of `lines_of`. It proves nothing."""
+    candidates, active = run.problem.candidates, [pool.active() for pool in guide.pools.values()]
+    is_held = candidates.is_line & (candidates.vector(lines_of) > 0)
+    m = _model(
+        guide, active, is_held | (_could_pay(guide, active) & ~candidates.is_line), run.problem.measure.allowances
+    )
+    for c in np.flatnonzero(is_held).tolist():
+        m.build[c].setlb(1)
+    answer = solve_model(m, run.settings.solver, run.clock, gap=tuning.CLOSE_CALL, nodes=tuning.GUESS_NODES)
+    return lines_of if answer.objective is None else candidates.rounded(_built(m))
 
 
 def _could_pay(cuts: Cuts, active: Sequence[Bools]) -> Bools:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 from dgda.parallel.worker import enforcing
 from dgda.solve import tuning
@@ -29,14 +30,19 @@ def _bound_without_limits(run: Run) -> None:
 
 
 def solve_root(run: Run, passes: Passes) -> None:
-    """Take cuts until the fractional master's bound settles, stabilised in-out (Ben-Ameur and Neto, 2007).
+    for _ in root_passes(run, passes):
+        pass
 
-    Queries trail the master's solution from a point inside the budgets. Cuts taken there describe many plans at once,
-    where a cut at a corner describes little more than itself.
+
+def root_passes(run: Run, passes: Passes) -> Iterator[bool]:
+    """Take cuts until the fractional master's bound settles, and yield after each pass whether it is near that.
+
+    They are stabilised in-out (Ben-Ameur and Neto, 2007). Queries trail the master's solution from a point inside the
+    budgets. Cuts taken there describe many plans at once, where a cut at a corner describes little more than itself.
     """
     state, candidates, approach = run.progress.benders, run.problem.candidates, approach_to(run.problem)
     query, least, bound, count = candidates.inside(), math.inf, -math.inf, 0
-    if candidates.wires and approach.is_by_lp and not state.is_root_solved:
+    if approach.starts_without_limits and not state.is_root_solved:
         _bound_without_limits(run)
         state.is_root_solved = run.closed
     while not state.is_root_solved:
@@ -61,3 +67,4 @@ def solve_root(run: Run, passes: Passes) -> None:
         # Once the bound settles, trailing only wastes passes.
         query = master.built if has_stopped_rising else query + tuning.IN_OUT_STEP * (master.built - query)
         bound = master.bound
+        yield least - bound <= tuning.FAR_GAP * abs(least)

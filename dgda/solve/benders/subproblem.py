@@ -13,24 +13,32 @@ from dgda.parallel.worker import Worker
 from dgda.problem.problem import Problem
 from dgda.solve import tuning
 from dgda.solve.benders.damage.cuts import DamageCuts
+from dgda.solve.benders.held_states import in_held_states
 from dgda.solve.benders.lp_cuts import USUAL, LpCuts
 from dgda.solve.benders.records.cuts import CoreCuts
 from dgda.solve.cut import Cut
 
 
 class Approach(NamedTuple):
-    """How a study's recourse cost is bounded."""
+    """How a study's recourse cost is bounded, and its plan found. The master loop asks nothing else about the study."""
 
     pace: tuning.Pace
     is_by_lp: bool  # its cuts merge hours and relax the switches, so branch and bound can strengthen them
+    has_near_cuts: bool = False  # at a whole plan they are nearly its cost, so the master searches well
+    dives: bool = False  # integer masters are slow, so the first plan comes from the fractional one
+    starts_without_limits: bool = False  # the LP's first cuts overrate wires, so those from reachability come first
+    moves_on_core: bool = False  # moving devices takes no LP, so the local search runs before the root node is done
 
 
 def approach_to(problem: Problem) -> Approach:
+    candidates, is_by_lp = problem.candidates, not problem.records
+    has_wires = is_by_lp and bool(candidates.wires)
     if problem.study.storms.events:
-        return Approach(tuning.STORM_PACE, is_by_lp=not problem.records)
+        return Approach(tuning.STORM_PACE, is_by_lp, has_near_cuts=True, dives=True, starts_without_limits=has_wires)
     if problem.records:
-        return Approach(tuning.CORE_PACE, is_by_lp=False)
-    return Approach(tuning.LP_PACE, is_by_lp=True)
+        return Approach(tuning.CORE_PACE, is_by_lp, has_near_cuts=True)
+    moves_on_core = not (has_wires or candidates.batteries)
+    return Approach(tuning.LP_PACE, is_by_lp, starts_without_limits=has_wires, moves_on_core=moves_on_core)
 
 
 def _maker(worker: Worker, s: int) -> LpCuts | CoreCuts | DamageCuts:
@@ -70,6 +78,8 @@ def estimate_near(worker: Worker, bunch: Bunch, of_plan: Plan, plan: Plan) -> Cu
     try:
         if worker.problem.scenarios[bunch[0]].spared:  # switch states cannot be held while an upgrade moves
             return worker.part(DamageCuts).near(bunch, of_plan, plan)
+        if approach_to(worker.problem).moves_on_core:
+            return in_held_states(worker, bunch, of_plan, plan)
         return _maker(worker, bunch[0]).near(bunch, of_plan, plan)
     except Inoperable:
         return None

@@ -6,13 +6,12 @@ plan where the cuts are weakest. A dive takes cuts along its way, so it ends at 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from dgda.candidates import Plan
 from dgda.solve import tuning
 from dgda.solve.benders.master import solve_fractional
+from dgda.solve.benders.neighbours import lowest_neighbours
 from dgda.solve.benders.passes import Passes
 from dgda.solve.state import Run
 
@@ -62,7 +61,8 @@ def polished(run: Run, passes: Passes, plans: list[Plan]) -> Plan:
         allowed = run.best_total - run.target
         if least - run.bound <= tuning.POLISHED_SHARE * allowed:
             break
-        trial = next((plan for plan in _promising(run, best, least) if plan not in tried), None)
+        promising = lowest_neighbours(run.cuts, best, least - tuning.LEAST_GAIN * abs(least))
+        trial = next((plan for plan in promising if plan not in tried), None)
         if trial is None:
             break
         least, best = min((least, best), (cost(trial), trial))
@@ -70,21 +70,3 @@ def polished(run: Run, passes: Passes, plans: list[Plan]) -> Plan:
     run.suggest(best)
     run.step("polishing")
     return best
-
-
-def _promising(run: Run, plan: Plan, to_beat: float) -> Iterator[Plan]:
-    """Yield the affordable plans one move away that the cuts do not rule out, the lowest first."""
-    candidates, pool = run.problem.candidates, run.cuts.pools[()]
-    built, nothing = candidates.vector(plan), len(candidates)  # a last column stands for adding or dropping nothing
-    slopes, prices = np.pad(pool.slopes, ((0, 0), (0, 0), (0, 1))), np.append(candidates.cost_per_day, 0)
-    here, drops = pool.intercepts + pool.slopes @ built, [*plan, nothing]
-    costs = np.array([((here - slopes[:, :, c])[:, :, None] + slopes).max(axis=0).sum(axis=0) for c in drops])
-    costs += candidates.investment_per_day(plan) - prices[drops, None] + prices
-    costs[:, list(plan)] = np.inf
-    for move in np.argsort(costs, axis=None, kind="stable").tolist():
-        dropped, added = divmod(move, nothing + 1)
-        if costs[dropped, added] >= to_beat - tuning.LEAST_GAIN * abs(to_beat):
-            return
-        trial = tuple(sorted({*plan, added} - {drops[dropped], nothing}))
-        if candidates.affordable(trial):
-            yield candidates.plan_of(trial)

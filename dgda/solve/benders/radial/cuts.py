@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dgda.arrays import Bools, Complexes, Floats
-from dgda.candidates import Plan
-from dgda.kernel.radial_search import BOUND, P_PRICE, Q_PRICE, bound_hours
+from dgda.candidates import Candidate, Plan
+from dgda.kernel.radial_search import ADDED, BOUND, P_PRICE, Q_PRICE, REMOVED, bound_hours
 from dgda.model.conditions import Conditions
 from dgda.operate.evaluator import Bunch
 from dgda.parallel.worker import Worker
@@ -52,23 +52,43 @@ def _where_losses_cost(worker: Worker, bunch: Bunch, order: Order, tolerance: fl
     usable = conditions.may_close & problem.lines_with(c for c in order.ties if conditions.available[c])
     every = conditions.may_close & problem.lines_with(np.flatnonzero(conditions.available))
 
-    def cuts_for(lines: Bools, is_searched: bool) -> tuple[RadialStates, Floats, Floats]:
-        states, found = RadialStates(problem, lines, conditions.sources_up), np.zeros((len(days.price), 4))
+    banks = tuple(c for c in order.devices if is_bank(candidates.rows[c]) and conditions.available[c])
+    built = candidates.vector(banks)
+
+    def bounds_for(lines: Bools, is_searched: bool) -> tuple[RadialStates, Floats, Floats]:
+        states, found = RadialStates(problem, lines, conditions.sources_up), _Found.nothing(len(days.price))
         if is_searched:
-            found = searches.of(bunch, states, days, tolerance)
+            found = searches.of(bunch, states, days, banks, tolerance)
         return states, *_sum_days(conditions, states, days, found, order.devices)
 
-    _, lowest, lowest_slopes = cuts_for(every, True)
-    if (usable == every).all():
-        return list(map(Cut, lowest.tolist(), lowest_slopes))
-    states, own, slopes = cuts_for(usable, order.is_searched)
-    others = every & ~usable
-    if not order.is_searched:
-        others &= ~states.is_reached[problem.feeder.graph.ends].all(axis=1)
-    is_other = candidates.is_line & conditions.available
-    is_other[is_other] = others[candidates.places[is_other]]
-    slopes = np.minimum(slopes, lowest_slopes) - np.outer(own - lowest, is_other)
-    return [Cut(own[k], slopes[k]) if own[k] > lowest[k] else Cut(lowest[k], lowest_slopes[k]) for k in range(len(own))]
+    _, bounds, slopes = bounds_for(every, True)
+    if (usable != every).any():
+        states, own, own_slopes = bounds_for(usable, order.is_searched)
+        others = every & ~usable
+        if not order.is_searched:
+            others &= ~states.is_reached[problem.feeder.graph.ends].all(axis=1)
+        is_other = candidates.is_line & conditions.available
+        is_other[is_other] = others[candidates.places[is_other]]
+        weaker = np.where(built > 0, np.maximum(own_slopes, slopes), np.minimum(own_slopes, slopes))
+        slopes = np.where((own > bounds)[:, None], weaker - np.outer(own - bounds, is_other), slopes)
+        bounds = np.maximum(own, bounds)
+    return list(map(Cut, (bounds - slopes @ built).tolist(), slopes))
+
+
+def is_bank(row: Candidate) -> bool:
+    return row.is_at_bus and row.p_pu[1] == 0
+
+
+class _Found(NamedTuple):
+    """What a search found, by hour. With no banks in the plan, `bank_prices` has no buses."""
+
+    figures: Floats  # BOUND, ESTIMATE, P_PRICE and Q_PRICE
+    bank_prices: Floats  # by ADDED or REMOVED, and bus
+
+    @classmethod
+    def nothing(cls, hours: int, buses: int = 0) -> _Found:
+        """Return a bound of 0 at prices of 0, which always holds."""
+        return cls(np.zeros((hours, 4)), np.zeros((hours, 2, buses)))
 
 
 class _Days:
@@ -88,69 +108,91 @@ class _Searches:
 
     def __init__(self, worker: Worker) -> None:
         self._worker, self._problem = worker, worker.problem
-        self._found: dict[tuple[int, bytes, float], Floats] = {}
+        self._found: dict[tuple[int, bytes, float], _Found] = {}  # with no banks, which many passes ask for
         self._prices = room_for_prices(len(worker.problem.feeder.bus_ids))
 
-    def of(self, bunch: Bunch, states: RadialStates, days: _Days, tolerance: float) -> Floats:
-        """Return the kernel's figures by hour. They are 0, which always holds, if there is nothing to search."""
-        if (key := (bunch[0], states.usable.tobytes(), tolerance)) in self._found:
-            return self._found[key]
-        found, problem = np.zeros((len(days.price), 4)), self._problem
-        if states.is_searchable and states.is_reached.any():
-            arrays, lightest_first = states.for_kernel(self._prices), np.argsort(np.abs(days.load).sum(axis=1))
-            lightest_first = lightest_first[days.load[lightest_first].any(axis=1)]
-            for first in range(0, len(lightest_first), _HOURS_A_CALL):
-                self._worker.clock.check()
-                hours = lightest_first[first : first + _HOURS_A_CALL]
-                shed_prices = np.maximum(problem.voll_per_mwh - days.price[hours, None], 0)
-                loss_prices = (1 + problem.study.economics.loss_penalty) * days.price[hours]
-                bound_hours(*arrays, days.load[hours], shed_prices, loss_prices, tolerance, part := found[hours])
-                found[hours] = part
-        self._found[key] = found
+    def of(self, bunch: Bunch, states: RadialStates, days: _Days, banks: Plan, tolerance: float) -> _Found:
+        """Bound each hour in all of these states, with these banks built."""
+        if banks:
+            return self._search(states, days, banks, tolerance)
+        if (key := (bunch[0], states.usable.tobytes(), tolerance)) not in self._found:
+            self._found[key] = self._search(states, days, banks, tolerance)
+        return self._found[key]
+
+    def _search(self, states: RadialStates, days: _Days, banks: Plan, tolerance: float) -> _Found:
+        problem, bank_pu = self._problem, np.zeros(len(states.is_reached))
+        for c in banks:
+            bank_pu[problem.candidates.places[c]] += self._worker.structure.most_q_pu[c]
+        buses = len(bank_pu) if banks else 0
+        found = _Found.nothing(len(days.price), buses)
+        if not (states.is_searchable and states.is_reached.any()):
+            return found
+        arrays, lightest_first = states.for_kernel(self._prices, bank_pu), np.argsort(np.abs(days.load).sum(axis=1))
+        lightest_first = lightest_first[days.load[lightest_first].any(axis=1)]
+        for first in range(0, len(lightest_first), _HOURS_A_CALL):
+            self._worker.clock.check()
+            hours = lightest_first[first : first + _HOURS_A_CALL]
+            shed_prices = np.maximum(problem.voll_per_mwh - days.price[hours, None], 0)
+            loss_prices = (1 + problem.study.economics.loss_penalty) * days.price[hours]
+            part = _Found.nothing(len(hours), buses)
+            bound_hours(*arrays, days.load[hours], shed_prices, loss_prices, tolerance, *part)
+            found.figures[hours], found.bank_prices[hours] = part
         return found
 
 
 def _sum_days(
-    conditions: Conditions, states: RadialStates, days: _Days, found: Floats, devices: Plan
+    conditions: Conditions, states: RadialStates, days: _Days, found: _Found, devices: Plan
 ) -> tuple[Floats, Floats]:
-    """Return each day's intercept and slopes. An hour leaves out what was `found` if `devices` could save more."""
+    """Return each day's bound with the banks among `devices`, and its slopes.
+
+    An hour leaves out what was `found` if the other devices could save more than that.
+    """
     problem, price = conditions.structure.problem, days.price
-    earned = _earnings(conditions, states, days, price + found[:, [P_PRICE, Q_PRICE]] @ np.array([1, 1j]))
-    beyond_bill = found[:, BOUND]
-    if devices:
-        plain = _earnings(conditions, states, days, price.astype(complex))
-        is_kept = beyond_bill > (earned - plain)[:, list(devices)].sum(axis=1)
+    earned, beyond_bill = _earnings(conditions, states, days, found, devices), found.figures[:, BOUND]
+    if generators := [c for c in devices if not is_bank(problem.candidates.rows[c])]:
+        plain = _earnings(conditions, states, days, _Found.nothing(len(price)), devices)
+        is_kept = beyond_bill > (earned - plain)[:, generators].sum(axis=1)
         earned, beyond_bill = np.where(is_kept[:, None], earned, plain), np.where(is_kept, beyond_bill, 0)
     paid = np.where(states.is_reached, np.minimum(price[:, None], problem.voll_per_mwh), problem.voll_per_mwh)
     cost, mva = (paid * days.load.real).sum(axis=1) + beyond_bill, problem.feeder.base_mva
     count = len(price) // HOURS
-    intercepts = mva * cost.reshape(count, HOURS).sum(axis=1)
+    bounds = mva * cost.reshape(count, HOURS).sum(axis=1)
     slopes = -mva * earned.reshape(count, HOURS, earned.shape[1]).sum(axis=1)
-    return intercepts, slopes
+    return bounds, slopes
 
 
-def _earnings(conditions: Conditions, states: RadialStates, days: _Days, worth: Complexes) -> Floats:
-    """Return the most that each candidate saves in each hour.
+def _earnings(conditions: Conditions, states: RadialStates, days: _Days, found: _Found, devices: Plan) -> Floats:
+    """Return, by hour, the most that each candidate saves, or for a bank among `devices` the least.
 
-    Where a substation can reach it, a device's power is paid `worth`. Elsewhere it can only serve its own part's load.
+    Where a substation can reach it, a device is paid the prices that were `found`. Elsewhere it can only serve its own
+    part's load.
     """
-    problem = conditions.structure.problem
-    earned, by_type = np.zeros((len(worth), len(problem.candidates))), {}
+    problem, most_q_pu = conditions.structure.problem, conditions.structure.most_q_pu
+    p_price, q_price = days.price + found.figures[:, P_PRICE], found.figures[:, Q_PRICE]
+    is_by_bus, in_island = found.bank_prices.shape[2] > 0, p_price
+    if is_by_bus:  # the banks of an island are paid less than its loads were charged for their Q
+        q_per_p = (days.load.imag / np.where(days.load.real > 0, days.load.real, np.inf)).max(axis=1)
+        in_island = np.minimum(p_price + q_per_p * q_price, np.maximum(problem.voll_per_mwh.max(), days.price))
+    earned, by_type = np.zeros((len(p_price), len(problem.candidates))), {}
     for c in problem.candidates.devices:
         if not conditions.available[c]:
             continue
         row = problem.candidates.rows[c]
         part = -1 if states.is_reached[row.place] else states.forest.root[row.place]
+        if is_by_bus and part < 0 and is_bank(row):
+            earned[:, c] = most_q_pu[c] * found.bank_prices[:, REMOVED if c in devices else ADDED, row.place]
+            continue
         if (key := (row.kind, row.type, part)) not in by_type:
             most_p = row.p_pu[1] * (1 if row.weather is None else days.availability[:, row.weather])
-            for_p = np.maximum(worth.real - row.fuel_per_mwh, 0)
             if part >= 0:
                 demand = days.load.real[:, states.forest.root == part]
                 value = np.maximum(problem.voll_per_mwh[states.forest.root == part] - row.fuel_per_mwh, 0)
                 by_type[key] = np.minimum(most_p * value.max(), demand @ value)
-            elif row.is_round:
-                by_type[key] = row.size_pu * np.hypot(for_p, worth.imag)
             else:
-                by_type[key] = most_p * for_p + conditions.structure.most_q_pu[c] * worth.imag
+                for_p = np.maximum(p_price - row.fuel_per_mwh, 0)
+                on_grid = most_p * for_p + most_q_pu[c] * q_price
+                if row.is_round:
+                    on_grid = row.size_pu * np.hypot(for_p, q_price)
+                by_type[key] = np.maximum(on_grid, most_p * (in_island - row.fuel_per_mwh))
         earned[:, c] = by_type[key]
     return earned

@@ -18,12 +18,12 @@ from dgda.problem.problem import Problem
 
 _MOST_CHOICES = 20_000  # of chains to open, which are tried one by one; six loops stay below that
 _ROOM = 2 * LIMIT_TOLERANCE  # an evaluated day may pass a limit by that tolerance, and must not undercut the bound
-_MOST_PRICES = 2_000_000  # nodes times buses, in 64 MB
+_MOST_PRICES = 2_000_000  # nodes times buses, in 96 MB
 
 
 def room_for_prices(buses: int) -> Floats:
     """Return an array that one search after another can use for its nodes, since fresh memory is slow."""
-    return np.zeros((2, 2, buses, min(_MOST_PRICES // buses, _MOST_CHOICES) | 1))  # an even stride crowds the cache
+    return np.zeros((2, 3, buses, min(_MOST_PRICES // buses, _MOST_CHOICES) | 1))  # an even stride crowds the cache
 
 
 class RadialStates:
@@ -47,7 +47,7 @@ class RadialStates:
         choices = math.comb(len(self._chains), self._loop_count)
         return choices <= min(_MOST_CHOICES, _MOST_PRICES // len(self.is_reached))
 
-    def for_kernel(self, prices: Floats) -> tuple[Mesh, Leaf, Nodes]:
+    def for_kernel(self, prices: Floats, bank_pu: Floats) -> tuple[Mesh, Leaf, Nodes]:
         """Return the kernel's arrays, with one node for each way to choose the chains that are open."""
         feeder, count = self._problem.feeder, len(self.is_reached)
         longest = max((len(chain.lines) for chain in self._chains), default=0)
@@ -73,7 +73,7 @@ class RadialStates:
             chain=chain_of,
             points_before=points_before,
         )
-        return mesh, self._leaf(), self._nodes(points, prices)
+        return mesh, self._leaf(bank_pu), self._nodes(points, prices)
 
     def _junctions(self, chain: Chain) -> tuple[int, int]:
         """All working substations count as the one junction -1."""
@@ -98,16 +98,17 @@ class RadialStates:
             tally=np.array([len(is_open), 0]),
         )
 
-    def _leaf(self) -> Leaf:
+    def _leaf(self, bank_pu: Floats) -> Leaf:
         problem, count, rows = self._problem, len(self.is_reached), LIMITS + 1 + MOST_LIMITS
         scratch: dict[str, Any] = {name: np.zeros(count, dtype=complex) for name in ("z", "shunt", "drawn", "s")}
-        scratch |= {name: np.zeros(count) for name in ("rating", "w", "shed", "by_drop", "by_w")}
+        scratch |= {name: np.zeros(count) for name in ("rating", "w", "shed", "bank_q", "by_drop", "by_w")}
         return Leaf(
             order=self.forest.order[: self.is_reached.sum()].copy(),
             parent=np.zeros(count, dtype=int),
             source_w=problem.feeder.source_v_pu**2,
             w_low=float(problem.limits.low_pu**2) - _ROOM,
             w_high=float(problem.limits.top_pu**2),
+            bank=bank_pu * self.is_reached,
             gain=np.ones(count),
             prices=np.zeros((rows, count), dtype=complex),
             constants=np.zeros(rows),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,8 +12,9 @@ from dgda.candidates import Plan
 from dgda.model.structure import Structure
 from dgda.problem.problem import Problem
 from dgda.solve import tuning
+from dgda.solve.benders.neighbours import lowest_neighbours
 from dgda.solve.benders.passes import take_pass
-from dgda.solve.benders.radial.cuts import Order, radial_cuts
+from dgda.solve.benders.radial.cuts import Order, is_bank, radial_cuts
 from dgda.solve.benders.radial.mesh import RadialStates
 from dgda.solve.state import Run
 
@@ -57,6 +59,28 @@ class RadialPasses:
         self._taken.add(order)
         run.step("radial cuts")
         return True
+
+    def cut_neighbours(self, plan: Plan) -> Iterator[Plan]:
+        """After a plan with banks, cut off others that lie below the target by the cuts, and yield each.
+
+        Banks can stand in many places that are nearly as good, and an integer master for each would take longer than
+        its cuts.
+        """
+        run, problem = self._run, self._run.problem
+        is_exact = self._candidates.is_line | [is_bank(row) for row in self._candidates.rows]
+        if not (problem.measure.is_mean and is_exact[list(plan)].all()) or self._candidates.is_line[list(plan)].all():
+            return
+        seen, high_enough = {plan}, run.target + tuning.BANK_MARGIN * (run.best_total - run.target)
+        for _ in range(tuning.BANK_WORK // (len(problem.feeder.bus_ids) * len(problem.scenarios))):
+            to_beat = math.inf
+            while lower := next(
+                (p for p in lowest_neighbours(run.cuts, plan, to_beat, is_exact) if p not in seen), None
+            ):
+                plan, to_beat = lower, run.cuts.cost_of(lower) - tuning.LEAST_GAIN * abs(run.target)
+            if plan in seen or run.cuts.cost_of(plan) >= high_enough or not self.strengthen(plan):
+                return
+            seen.add(plan)
+            yield plan
 
     def _orders(self, plan: Plan) -> Iterator[Order]:
         """Yield them for every tie; for the buses that the plan's ties miss; for all ties but one; for its own."""

@@ -72,9 +72,9 @@ def device_slopes(conditions: Conditions, periods: Sequence[Period], nodal: Comp
     problem = conditions.structure.problem
     candidates, limits = problem.candidates, problem.limits
     hours, slopes = np.array([len(period.hours) for period in periods]), np.zeros(len(candidates))
-    for c in (c for c in candidates.devices if conditions.available[c]):
-        row = candidates.rows[c]
-        for_p, for_q = np.maximum(nodal[:, row.place].real - row.fuel_per_mwh, 0), nodal[:, row.place].imag
+    for row, alike in candidates.device_types:
+        there = nodal[:, candidates.places[alike]]
+        for_p, for_q = np.maximum(there.real - row.fuel_per_mwh, 0), there.imag
         if row.is_round:
             earned = row.size_pu * np.hypot(for_p, for_q)
         elif row.steps is not None:
@@ -83,10 +83,10 @@ def device_slopes(conditions: Conditions, periods: Sequence[Period], nodal: Comp
         else:
             earned = np.maximum(for_q * row.q_pu[0], for_q * row.q_pu[1])
             if row.weather is not None:
-                for_p = for_p * [period.availability[row.weather] for period in periods]
+                for_p = for_p * [[period.availability[row.weather]] for period in periods]
             if not row.storage:
                 earned += for_p * row.p_pu[1]
-        slopes[c] = -problem.feeder.base_mva * hours @ earned
+        slopes[alike] = -problem.feeder.base_mva * hours @ earned * conditions.available[alike]
     if candidates.batteries:
         by_hour = np.zeros((HOURS, len(candidates.batteries)))
         for period, prices in zip(periods, nodal, strict=True):
