@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dgda.assess.contingency import ContingencyAnalysis
+from dgda.driver.compiling import compile_once
 from dgda.errors import InputIssue, raise_if_any
-from dgda.kernel.compiler import COMPILING, is_cached
-from dgda.kernel.dispatch import settle
 from dgda.problem.loading import plan_for, read_inputs
 from dgda.result import Contingencies, Device
 from dgda.timing.clock import Clock
@@ -24,6 +23,5 @@ def find_contingencies(study: str, overrides: Mapping[str, object], given: Path 
     raise_if_any(issues)
     if problem.study.switching.shared:
         log.warning("switching.shared does nothing here: each outage gets its own switching.")
-    if not is_cached(settle):
-        log.info(COMPILING)
+    compile_once(log.info)
     return ContingencyAnalysis(problem, plan, Clock()).of_every_line()

@@ -52,14 +52,12 @@ def _of_plan(problem: Problem, plan: Plan) -> Reliability:
         chosen = [s for s, scenario in enumerate(problem.scenarios) if scenario.stage and islands(scenario.stage)]
     if not chosen:
         return indices(problem, plan, by_topology(problem, plan))
-    from dgda.kernel.compiler import COMPILING, is_cached  # numba and Pyomo are slow to import
-    from dgda.kernel.dispatch import settle
+    from dgda.driver.compiling import compile_once  # numba is slow to import
     from dgda.operate.record import shed_by_bus
     from dgda.parallel.worker import Worker
     from dgda.timing.clock import Clock
 
-    if not is_cached(settle):
-        log.info(COMPILING)
+    compile_once(log.info)
     worker, said_at = Worker(problem, Clock(), None), time.monotonic()
     limited = {problem.scenarios[s].stage for s in chosen if not worker.only_takes_load_off(s, plan)}
     chosen = [s for s in chosen if problem.scenarios[s].stage in limited]

@@ -18,11 +18,10 @@ from dgda.assess.profiles import profiles, reliability_of
 from dgda.assess.storms import storms_of
 from dgda.candidates import Plan
 from dgda.candidates.sites import thinning_keys
+from dgda.driver.compiling import compile_once
 from dgda.driver.prepare import Job, prepare
-from dgda.errors import refuse
+from dgda.errors import InputError, refuse
 from dgda.io.text import money_in
-from dgda.kernel.compiler import COMPILING, is_cached
-from dgda.kernel.dispatch import settle
 from dgda.lp.milp_process import stop_helper
 from dgda.operate.reduction import reduction_of
 from dgda.output.folder import RunFolder
@@ -98,8 +97,7 @@ def _solve(job: Job, pool: WorkerPool) -> Result:
     request, problem, folder, clock = job.request, job.problem, job.folder, pool.clock
     with folder.open():
         folder.say(f"{job.method} on {len(problem.scenarios)} scenario(s) and {pool.size} rank(s), into {folder.path}")
-        if not is_cached(settle):
-            folder.say(COMPILING)
+        compile_once(folder.say)
         pool.load(problem)
         pool.start_counting()
         if job.progress.history:
@@ -336,18 +334,21 @@ def _evaluate(run: Run, plan: Plan) -> Status:
     except Stop:
         return _stopped(run.clock)
     if plan in run.failures:
-        problem = f"cannot be operated in scenario {run.failures[plan]}"
-        if run.problem.wiring.can_fail(plan) and not (
-            run.problem.limits.rises or run.problem.candidates.can_fail(plan)
-        ):
-            raise refuse("--plan", f"{problem}, where no shedding keeps the limits", "Check its upgrades' figures.")
-        if not run.problem.candidates.can_fail(plan):
-            raise refuse("--plan", f"{problem}, as no shedding keeps network.v_min_margins_pu", "Lower those margins.")
-        problem += ", where a fixed bank breaks a limit"
-        raise refuse("--plan", problem, 'Move the bank, or set capacitors.control = "switched".')
+        raise _inoperable(run.problem, plan, run.failures[plan])
     with contextlib.suppress(Stop):
         run.cost((), compare_only=True)
     return "evaluated"
+
+
+def _inoperable(problem: Problem, plan: Plan, scenario: str) -> InputError:
+    """Return the error for a given plan that fails in a scenario, with the likeliest cause."""
+    failure = f"cannot be operated in scenario {scenario}"
+    if problem.candidates.can_fail(plan):
+        remedy = 'Move the bank, or set capacitors.control = "switched".'
+        return refuse("--plan", f"{failure}, where a fixed bank breaks a limit", remedy)
+    if problem.limits.rises:
+        return refuse("--plan", f"{failure}, as no shedding keeps network.v_min_margins_pu", "Lower those margins.")
+    return refuse("--plan", f"{failure}, where no shedding keeps the limits", "Check its upgrades' figures.")
 
 
 def _peak_memory_mb(_: Worker) -> float:

@@ -23,6 +23,7 @@ from dgda.parallel.request import AnyRequest
 from dgda.timing.clock import Clock, on_signals
 
 LOG_MARK = "dgda-log "
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def run_request(request: AnyRequest, ranks: int | None) -> Any:
@@ -39,7 +40,7 @@ def run_here(request: AnyRequest, ranks: int | None, clock: Clock) -> Any:
             from dgda.driver.ranks import take_part
             from dgda.lp.highs import own_thread_pool
 
-        with own_thread_pool():
+        with own_thread_pool(), _collecting_seldom():
             return take_part(request, ranks, clock)
 
 
@@ -53,6 +54,17 @@ def _without_collecting() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Thousands of scenarios are objects that last, which Python would search for cycles again and again."""
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def mpiexec_here() -> str | None:

@@ -33,8 +33,11 @@ def take_part(request: AnyRequest, ranks: int | None, clock: Clock) -> Any:
         raise refuse("--ranks", f"is {ranks}, but the launcher started {size}", "Leave --ranks out.")
     # A copy keeps dgda's messages apart from those of a program that calls it.
     pool = WorkerPool(world.Dup() if size > 1 else world, clock)
+    is_planning = not isinstance(request, Request) or request.given is None
+    if size > 1:
+        is_planning = pool.comm.bcast(is_planning)  # other ranks may not have the request
     if pool.rank:
-        _start_numba()
+        _get_ready(is_planning)
         with kept_by(clock, shows_progress=False):
             return returned(pool.serve())
     try:
@@ -49,6 +52,8 @@ def take_part(request: AnyRequest, ranks: int | None, clock: Clock) -> Any:
     return result
 
 
-def _start_numba() -> None:
-    """The first call of any kernel takes half a second, which a rank can spend while rank 0 reads the input."""
+def _get_ready(is_planning: bool) -> None:
+    """Starting numba and importing Pyomo take two seconds, which a rank can spend while rank 0 reads the input."""
     Graph(2, np.array([[0, 1]])).forest(np.ones(1, dtype=bool), [0])
+    if is_planning:
+        import_module("dgda.solve.benders.subproblem")

@@ -14,7 +14,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-COMPILING = "Compiling the power flow for this machine. That takes up to a minute, and happens once."
 Function = TypeVar("Function", bound=Callable[..., Any])
 _config: Any = numba.config  # its stubs lack these settings
 _njit: Any = numba.njit

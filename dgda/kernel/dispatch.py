@@ -156,7 +156,7 @@ def _optimise(
         operation, loss, reliability, _ = costs_at(tree, inputs, demand, state, live, t)
         if operation + loss + reliability + least_change(tree, demand, state, duals) >= to_beat:
             return NO_BETTER
-    misfit = state.misfit[0]
+    misfit, was_whole = state.misfit[0], False
     for turn in range(_MOST_ROUNDS):
         members, host, run = partition(tree, state.kept)
         small, origin, own = small_controls(tree, controls, demand, state, members, host)
@@ -174,7 +174,9 @@ def _optimise(
         if not converged or (turn >= _WHOLE_FROM_ROUND and not is_whole):
             unfold_all(tree, state)
             continue
-        snap(small, setting)
+        if not was_whole:  # or else many tiny snaps have upset an island's balance
+            snap(small, setting)
+        was_whole = is_whole
         if unfold_shedding(tree, demand, state, members, host, small, origin, setting):
             continue
         apply(tree, demand, state, members, host, x, small, origin, setting)

@@ -25,6 +25,8 @@ _ROOM = 5e-8  # by which limits are widened, so that even a point that is held a
 _TO_BOUNDARY = 0.995
 _GAP = 1e-8  # as a share of the cost
 _FEASIBLE = 3e-8
+# Where settings are all but equally good, such as Q in an island, they creep on after the cost has settled.
+_CREEPING, _CREEPING_FROM_STEP = 1e-6, 25
 _MOST_CONDITION = 1e13
 
 
@@ -100,7 +102,7 @@ def minimise(nodes: Nodes, controls: Controls, price: float) -> tuple[bool, Floa
     )
     scale, barrier, pairs = _start(nodes, controls, price, point, step)
     left = 1.0  # about the residual of the equations: a step removes its share, and adds its square
-    for _ in range(_MOST_STEPS):
+    for steps in range(_MOST_STEPS):
         _eliminate_controls(nodes, controls, point, step, barrier)
         _eliminate_nodes(nodes, point, step, barrier)
         _substitute(nodes, controls, point, step)
@@ -111,7 +113,7 @@ def minimise(nodes: Nodes, controls: Controls, price: float) -> tuple[bool, Floa
         left = left * (1 - length) + moved * moved
         if not gap < 1e30:
             break
-        if gap < _GAP * cost and left < _FEASIBLE:
+        if gap < _GAP * cost and left < (_FEASIBLE if steps < _CREEPING_FROM_STEP else _CREEPING):
             return True, point.x, point.dual, point.setting
         barrier = max(min(max((1 - length) ** 2, 0.01), 0.5) * gap, 0.2 * _GAP * cost) / pairs
     return False, point.x, point.dual, point.setting

@@ -59,16 +59,18 @@ def store(
     """Make the power flow in `state` the point of period t, in all but its costs."""
     count = inputs.load.shape[1]
     for j in range(count):
-        points.energised[t, j], points.v_sqr[t, j], points.unserved[t, j] = live[j], 1.0, 1.0
-        points.received[t, j] = points.shunt[t, j] = points.generated[t, j] = points.current[t, j] = 0j
-    phase, on_grid = np.zeros(len(live), dtype=np.complex128), False  # phase is the voltage over its size
+        points.energised[t, j] = live[j]
+        if not live[j]:
+            points.v_sqr[t, j] = points.unserved[t, j] = 1.0
+            points.received[t, j] = points.shunt[t, j] = points.generated[t, j] = points.current[t, j] = 0j
+    per_power, on_grid = np.zeros(len(live), dtype=np.complex128), False  # one over the conjugate voltage
     for j in tree.order:
         w, s, i = state.w[j], state.s[j], tree.parent[j]
         if i < 0:
-            phase[j], on_grid = 1, tree.source_w[j] > 0
+            per_power[j], on_grid = 1 / np.sqrt(w), tree.source_w[j] > 0
         else:
-            turn = w + tree.z[j].conjugate() * s
-            phase[j] = phase[i] * (turn * (1 / np.sqrt(dot(turn, turn))))
+            drop, scale = tree.z[j].conjugate() * s, 1.0 if state.gain[j] == 1 else np.sqrt(state.gain[j])
+            per_power[j] = per_power[i] * complex(scale * (1 + drop.real / w), scale * drop.imag / w)
         if j < count:
             points.v_sqr[t, j], points.unserved[t, j], points.received[t, j] = w, state.unserved[j], s
             points.shunt[t, j] = state.shunt[j] * w
@@ -76,7 +78,7 @@ def store(
             wanted = state.drawn[j] + points.shunt[t, j]
             if on_grid and demand.load[j].real > 0:
                 wanted += demand.load[j] * state.unserved[j]
-            points.current[t, j] = wanted.conjugate() * phase[j] * (1 / np.sqrt(w))
+            points.current[t, j] = wanted.conjugate() * per_power[j]
     devices_run = _store_outputs(inputs, state, duals, live, points, t)
     points.constrained[t], points.repaired[t] = _is_constrained(tree, demand, state, devices_run), False
 

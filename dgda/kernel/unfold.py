@@ -91,13 +91,18 @@ def keep_broken(tree: Tree, state: State, solved: int) -> bool:
     return True
 
 
-@allocating
+@inner
 def may_give_way(tree: Tree, demand: Demand, state: State, duals: Multipliers) -> bool:
     """Whether shedding or curtailing might pay where no limit binds. It takes rough prices, with a wide margin."""
-    adjoint(tree, state, duals, (1 + demand.loss_penalty) * demand.price, 1.0)
-    found = demand.price < 0
+    found, grid_price = demand.price < 0, (1 + demand.loss_penalty) * demand.price
     for j in tree.order:
-        for_losses = duals.price[j] - (1 + demand.loss_penalty) * demand.price
+        if tree.parent[j] >= 0:
+            above, s = duals.price[tree.parent[j]], state.s[j]
+            by_loss = max(dot(above, tree.z[j]), 0.0) * (2 / state.w[j])
+            duals.price[j] = complex(above.real + s.real * by_loss, above.imag + s.imag * by_loss)
+        elif tree.source_w[j]:
+            duals.price[j] = grid_price
+        for_losses = duals.price[j] - grid_price
         load, worth = demand.load[j], demand.price + _ROUGH_MARGIN * for_losses
         found |= load.real != 0 and dot(worth, load) > demand.voll[j] * max(load.real, 0.0)
         found |= dot(worth, demand.generation[j]) < 0 or (load.real > 0 and demand.voll[j] < demand.price)

@@ -139,12 +139,15 @@ class Evaluator:
 
         return self._once(self._estimates, bunch, plan, find)
 
-    def _once(self, known: dict[object, T], bunch: Bunch, plan: Plan, find: Callable[[], T]) -> T:
+    def _is_shared(self, s: int) -> bool:
         """With fault records most switches are far from most faults, so plans and stages share most of their days."""
-        scenario = self.problem.scenarios[bunch[0]]
-        if not (self.problem.records or scenario.storm):
+        return bool(self.problem.records or self.problem.scenarios[s].storm)
+
+    def _once(self, known: dict[object, T], bunch: Bunch, plan: Plan, find: Callable[[], T]) -> T:
+        """Return what `find` gives, or what it gave for a plan and a day that are operated alike."""
+        if not self._is_shared(bunch[0]):
             return find()
-        conditions = self.conditions(bunch[0])
+        scenario, conditions = self.problem.scenarios[bunch[0]], self.conditions(bunch[0])
         if (own := (tuple(bunch), conditions.relevant(plan))) not in known:
             date = scenario.year, scenario.curves and scenario.curves.name, "storm" if scenario.storm else "stage"
             loads = date if scenario.stage or scenario.storm else tuple(bunch)
@@ -233,13 +236,13 @@ class Evaluator:
     def in_full(self, s: int, plan: Plan) -> Floats:
         return self._once(self._figures, [s], plan, lambda: self.figures(plan, lambda: self.operation(s, plan)))
 
-    def cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord | None:
-        """Operate and check a day. Returns None if the plan fails on it."""
-        if details or s in hints:
-            return self._cost(s, plan, hints, details)
-        return self._once(self._days, [s], plan, lambda: self._cost(s, plan, hints, details))
+    def cost(self, s: int, plan: Plan, hints: Hints, details: bool, with_check: bool = True) -> DayRecord | None:
+        """Operate a day, and return None if the plan fails on it. A day that plans share is always checked."""
+        if details or s in hints or not self._is_shared(s):
+            return self._cost(s, plan, hints, details, with_check)
+        return self._once(self._days, [s], plan, lambda: self._cost(s, plan, hints, details, True))
 
-    def _cost(self, s: int, plan: Plan, hints: Hints, details: bool) -> DayRecord | None:
+    def _cost(self, s: int, plan: Plan, hints: Hints, details: bool, with_check: bool) -> DayRecord | None:
         problem = self.problem
         try:
             day = self.operation(s, plan, hints.get(s, ()))
@@ -247,7 +250,8 @@ class Evaluator:
             if not problem.can_fail(plan):
                 raise
             return None
-        record = record_day(
-            problem, day, check_day(problem, problem.sparing.realised(problem.scenarios[s], plan), plan, day)
-        )
+        check = None
+        if with_check:
+            check = check_day(problem, problem.sparing.realised(problem.scenarios[s], plan), plan, day)
+        record = record_day(problem, day, check, with_profile=True)
         return with_details(record, problem, day) if details else record

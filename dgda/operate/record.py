@@ -72,8 +72,10 @@ def shed_by_bus(day: Operation) -> Floats:
     return day.dispatcher.feeder.base_mva * (day.periods.lengths @ day.shed_pu)
 
 
-def record_day(problem: Problem, day: Operation, check: DayCheck | None = None) -> DayRecord:
-    """Sum up a day. One that has been checked is to be reported, and so gets its profile too."""
+def record_day(
+    problem: Problem, day: Operation, check: DayCheck | None = None, with_profile: bool = False
+) -> DayRecord:
+    """Sum up a day. One that is to be reported needs its profile."""
     points, mva, shed_pu = day.points, problem.feeder.base_mva, day.shed_pu
     hours_mva = mva * day.periods.lengths
     costs, shed_mwh, w = (hours_mva @ points.costs).tolist(), hours_mva @ shed_pu, points.v_sqr[points.energised]
@@ -85,7 +87,7 @@ def record_day(problem: Problem, day: Operation, check: DayCheck | None = None) 
         loss_mwh=float(hours_mva @ points.lost),
         voltage_deviation_pu=max(float(w.max(initial=1)) ** 0.5 - 1, 1 - float(w.min(initial=1)) ** 0.5),
         is_short=bool(np.count_nonzero(points.energised & (shed_pu > 1e-9))),
-        profile=_profile(problem, day, shed_mwh) if check else None,
+        profile=_profile(problem, day, shed_mwh) if with_profile else None,
         check=check,
         capped=tuple(float(cap.per_mwh @ shed_mwh) for cap in problem.caps),
     )

@@ -243,15 +243,18 @@ class Run:
         self._on_step(step)
 
     def cost(self, plan: Plan, hints: Hints | None = None, compare_only: bool = False) -> None:
-        """Operate the plan in every hour of every scenario, and keep it if it is the best so far."""
+        """Operate the plan in every hour of every scenario, and keep it if it is the best so far.
+
+        A plan that is there to `compare_only` is never the best, so it is spared the second AC power flow.
+        """
         if plan in self.evaluated and not hints:
             return
         problem = self.problem
         with self.clock.patiently():
             schedule = self.schedule(plan, [state for states in (hints or {}).values() for state in states])
-            evaluation = self._evaluation(plan, hints or {}, schedule, ())
+            evaluation = self._evaluation(plan, hints or {}, schedule, (), not compare_only)
             if evaluation and not evaluation.meets:
-                evaluation = self._evaluation(plan, hints or {}, schedule, problem.all_caps)
+                evaluation = self._evaluation(plan, hints or {}, schedule, problem.all_caps, not compare_only)
             if evaluation and (penalty := self.n_minus_1_penalty(plan)):
                 evaluation = replace(evaluation, total=evaluation.total + penalty, meets=False)
         hints = {0: schedule} if schedule else hints
@@ -296,10 +299,11 @@ class Run:
         return found
 
     def _evaluation(
-        self, plan: Plan, hints: Hints, schedule: Sequence[Bools], caps: tuple[int, ...]
+        self, plan: Plan, hints: Hints, schedule: Sequence[Bools], caps: tuple[int, ...], with_check: bool
     ) -> Evaluation | None:
         """Operate the plan with these caps enforced. Return None if some scenario cannot be operated."""
-        found, measure = self.pool.each(enforcing(caps, Worker.cost), plan, hints, self.details), self.problem.measure
+        measure = self.problem.measure
+        found = self.pool.each(enforcing(caps, Worker.cost), plan, hints, self.details, with_check)
         if len(days := [day for day in found if day]) < len(found):
             self.failures[plan] = self.problem.scenarios[found.index(None)].name
             return None
