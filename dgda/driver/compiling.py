@@ -52,6 +52,7 @@ def _compile_the_others() -> None:
     healthy = _small_worker(outage_rate=0)
     feeder, candidates = healthy.problem.feeder, healthy.problem.candidates
     descend(_day_of(healthy), [0])
+    _day_of(healthy).latest_nodal_prices(0)
     nodal_flow(feeder, feeder.normally_closed, feeder.source, np.ones(1), feeder.ratio, feeder.load_pu[None])
     quick_estimate(_small_worker(outage_rate=0.5), [0], candidates.inside())
     radial_cuts(healthy, [0], Order((), (), is_searched=True), tolerance=0.5)

@@ -185,7 +185,8 @@ def _tangent(leaf: Leaf, row: int, loss_weight: float, low: int, overloaded: int
     constant, direction = 0.0, 0j
     if overloaded >= 0:
         sent = _sent(leaf, overloaded)
-        direction = complex(sent.real, max(sent.imag, 0.0)) * (1 / np.sqrt(dot(sent, sent)))
+        sent = complex(sent.real, max(sent.imag, 0.0))  # a bank whose Q overloads a line would give less
+        direction = sent * (1 / np.sqrt(dot(sent, sent) + 1e-24))
         constant = -leaf.rating[overloaded]
     by_w.fill(0.0)
     for _ in range(_ADJOINT_SWEEPS):

@@ -134,11 +134,11 @@ class CompiledModel:
         self.tied_columns, self.tied_signs, self.tied_to = np.array(tied, dtype=int).reshape(-1, 3).T
         self.rows = {name: np.array(found, dtype=int) for name, found in rows.items()}
         self.starts, self.indices = np.array(starts, dtype=np.int32), np.array(indices, dtype=np.int32)
-        self._limited = np.array([limit[0] for limit in limits])
+        self._limited = np.array([limit[0] for limit in limits], dtype=int)
         self._priced, costs, offset = self._linear(m.daily_cost.expr)
 
-        pieces = [costs, [offset], *list(zip(*limits, strict=True))[1:], *zip(*ranges, strict=True), values]
-        pieces.append(tied_factors)
+        pieces = [costs, [offset], *list(zip(*limits, strict=True))[1:]]
+        pieces += [[low for low, _ in ranges], [high for _, high in ranges], values, tied_factors]
         self._splits = np.cumsum([len(piece) for piece in pieces])[:-1]
         self._polynomials = _Polynomials([node for piece in pieces for node in piece], position)
         self._compile_cones(m.cones)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -64,7 +64,6 @@ class Answer:
     bound: float  # -inf if none was proven
     objective: float | None  # None if no solution was found; otherwise the model holds it
     finished: bool
-    loader: Any  # Pyomo's, for the duals of a master that HiGHS solved
 
 
 class Enough(NamedTuple):
@@ -148,7 +147,7 @@ def solve_model(
 def _solve_a_copy(model: pyo.ConcreteModel, order: _Order) -> tuple[Answer, list[float | None]]:
     """Solve in the helper process, and return the variables' values too, since the model there is a copy."""
     answer = _solve(SolverFactory(SOLVERS[order.solver].interface), model, order)
-    return replace(answer, loader=None), [variable.value for variable in model.component_data_objects(pyo.Var)]
+    return answer, [variable.value for variable in model.component_data_objects(pyo.Var)]
 
 
 def _solve(interface: Any, model: pyo.ConcreteModel, order: _Order) -> Answer:
@@ -177,6 +176,4 @@ def _solve(interface: Any, model: pyo.ConcreteModel, order: _Order) -> Answer:
         for variable in model.component_data_objects(pyo.Var):
             if variable.value is None:  # some interfaces leave out a variable whose factors are all nil
                 variable.set_value(max(variable.lb or 0, 0), skip_validation=True)
-    return Answer(
-        bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished, results.solution_loader
-    )
+    return Answer(bound if bound is not None and abs(bound) < 1e19 else -math.inf, objective, finished)

@@ -21,6 +21,7 @@ TABLE_WORK = 20_000  # buses times scenarios times periods, in the passes of one
 LEAST_TABLE_PASSES = 50  # in such an iteration; where passes are slower, the integer master keeps up with them
 
 # The root node.
+IDLE_SOLVES = 3  # a cut that is slack for longer leaves the fractional master, until it is broken again
 IN_OUT_STEP = 0.5  # how far a query moves from the last one towards the master's solution
 FAR_GAP = 0.05  # above this gap, crude cuts lead the master as well as good ones
 REACH_GAP = 0.01  # at which cuts from reachability give way to the LP's, in a study with wires
@@ -37,11 +38,12 @@ class Pace(NamedTuple):
     settled_gap: float  # between the bound and the cuts' cost of the best plan that the master has proposed
     least_gap: float  # the root gap and the settled gap go no lower than this share of the cost
     iterations: int
+    root_passes: int = MOST_ROOT_PASSES
 
 
 LP_PACE = Pace(1 / 3, 0.2, 1 / 2, 2e-3, 4)  # a pass of LPs costs as much as several trials of the search
 CORE_PACE = Pace(0.1, MASTER_GAP_SHARE, 0.1, 0.0, 20)  # the compiled core's cuts are cheap, and near the true cost
-STORM_PACE = Pace(0.05, MASTER_GAP_SHARE, 1 / 2, 0.0, 4)  # with many lines to harden, each master is slow
+STORM_PACE = Pace(0.02, MASTER_GAP_SHARE, 1 / 2, 0.0, 4, 80)  # with many lines to harden, integer masters are slow
 
 # The master loop.
 FAIR_GAIN = 0.25  # of the way to the target; a cut that raises a plan by this much spares it costlier kinds
@@ -61,11 +63,11 @@ BANK_MARGIN = 0.5  # of the gap asked; plans this far above the target are cut t
 BANK_WORK = 20_000  # buses times scenarios, in the radial passes at other places for banks between two masters
 
 # The dive, in a study with storms.
-DIVE_STEPS = 10  # each takes a pass of cuts and two fractional masters
-DIVE_SHARE = 0.35  # of the candidates that are built in part, by their sum, is fixed in a step
+DIVE_STEPS = 14  # the last of which fixes all that is left
+DIVE_PASSES = 3  # in a step; with fewer, the next is decided where the cuts are weak
+DIVE_SHARE = 0.25  # of the candidates that are built in part, by their sum, is fixed in a step
 DIVE_LEAST_SHARE = 0.1  # a candidate that is built less far is never rounded up
-POLISHING_TRIALS = 120  # each takes a pass of cuts
-POLISHED_SHARE = 0.85  # of the gap allowed; the rest is for what the cuts leave out
+POLISHING_TRIALS = 400  # each takes a pass of cuts
 
 # Branch and bound with an LP at each node.
 FIRST_SOLVES = 30  # in a first round, for each contingency that holds a fair part of the gap
@@ -123,9 +125,7 @@ PAPER_MOST_ROUNDS = 8  # each solves every group's MILP
 # Bunching, and the search at each of its prices.
 FEW_PRICES = 4  # up to so many each get their own LPs, which is exact; more are interpolated
 PERTURBATION = 1e-4  # of each device; at exactly 0 its subgradient is not unique, and may promise far too much
-NEAR_FIRST_STAGE = (
-    1.0  # in candidates; after a longer move, an LP's own last basis takes more pivots than a neighbour's
-)
+NEAR_FIRST_STAGE = 1.0  # candidates; after a longer move, an LP's last basis takes more pivots than a neighbour's
 BATTERY_ROUNDS = 12  # of Kelley's method on a day's schedule; stopping early only weakens the cut
 NEAR_LOAD, SAME_LOAD = 0.1, 0.01  # a dual from a load this close will do for a leaf that can be split, or cannot
 LOAD_BANDS = 8  # that each get their own subgradient, since the lowest leaf changes with the load

@@ -71,3 +71,13 @@ def test_newton_steps_schedule_batteries_as_well_as_cutting_planes(monkeypatch):
     by_planes = [worker.cost(s, plan, {}, False) for s in range(4)]
     assert [day.cost for day in by_newton] == pytest.approx([day.cost for day in by_planes], rel=1e-4)
     assert not any(day.check.violations for day in by_newton)
+
+
+def test_islands_of_batteries_need_no_linear_program(monkeypatch):
+    worker = ieee69(200, **{"batteries.budget": 1e7, "economics.voll_per_mwh": 5000})
+    monkeypatch.setattr(Worker, "_dispatch", lambda _: pytest.fail("the linear program was built"))
+    buses = (8, 11, 12, 17, 21, 24, 27, 35, 46, 49, 50, 54, 59, 61, 64, 65)
+    plan = plan_of(worker, *TIES, *(dgda.Device("battery", str(bus)) for bus in buses))
+    islanded = [s for s in range(200) if worker.dispatcher(s, plan, EXACT).normal.islands]
+    assert len(islanded) > 20
+    assert not any(worker.cost(s, plan, {}, False).check.violations for s in islanded)

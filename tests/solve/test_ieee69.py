@@ -121,6 +121,14 @@ def test_fixed_banks_are_planned_though_quick_simplex_cannot_prove_a_setting_inf
     assert_passes_the_ac_check(result_in(tmp_path))
 
 
+def test_the_bound_closes_where_a_fault_forces_shedding_for_voltage(tmp_path):
+    """One of these five scenarios sheds load all day. Banks pay, and the LP's cuts alone leave a gap of 3.67%."""
+    keys = {"economics.voll_per_mwh": 700, "uncertainty.keep": 5, "uncertainty.seed": 9}
+    result = bare.plan("ieee33", overrides=keys, out=tmp_path)
+    assert result.status == "gap_reached"
+    assert result.measures["raw_bound"] >= 0.99 * result.objective
+
+
 @pytest.fixture(scope="module")
 def negative_prices(tmp_path_factory):
     prices = {"economics.price_per_mwh": [-40] * 8 + [30] * 16, "uncertainty.keep": 4}

@@ -250,6 +250,30 @@ def test_two_ranks_agree_with_one_and_the_run_folder_stands_alone(tmp_path):
     assert "damage has changed" in str(issues_of(lambda: bare.plan(study, out=out, resume=True))[0])
 
 
+@needs_mpi
+@pytest.mark.parametrize("method", ["ph", "ef"])
+def test_hedging_and_bundles_harden_on_two_ranks(method, tmp_path):
+    study = CASES / "hardening_beats_a_generator" / "study.toml"
+    run("plan", study, "--method", method, "--ranks", 2, "--out", tmp_path)
+    assert [device["kind"] for device in result_in(tmp_path)["plan"]] == ["upgrade"]
+
+
+def test_a_sweep_finds_the_value_of_load_at_which_hardening_pays(tmp_path):
+    study, over = CASES / "hardening_beats_a_generator" / "study.toml", {"economics.voll_per_mwh": [1000, 10_000]}
+    sweep = dgda.sweep(study, over=over, overrides=bare.KEYS, out=tmp_path)
+    assert [[device.kind for device in result.plan] for result in sweep.results] == [[], ["upgrade"]]
+
+
+def test_storms_leave_the_n_minus_1_criterion_in_force(tmp_path):
+    study = CASES / "n_minus_1_buys_a_tie_and_a_generator" / "study.toml"
+    calm = bare.plan(study, out=tmp_path / "calm")
+    first_line = pd.read_csv(study.with_name("lines.csv"), dtype=str).line[0]
+    events = [{"name": "rare", "rate_per_yr": 1e-6, "duration_h": 24, "outages": [first_line]}]
+    stormy = bare.plan(study, overrides={"storms.events": events}, out=tmp_path / "stormy")
+    assert (stormy.status, stormy.plan) == ("gap_reached", calm.plan)
+    assert stormy.storms.nothing_built.ens_mwh_per_yr > 0
+
+
 def test_a_day_with_many_outages_is_split_without_bias(tmp_path):
     options = [{"line": f"to{bus}", "name": "trim", "cost": 0, "failure_factor": 0.5} for bus in TREE]
     keys = CALM | {"outage_rate": 1}  # so every line fails, and each stands with the chance 1 / 2 once upgraded

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dgda.solve.benders.cap_margins import CapMargins
 from dgda.solve.benders.damage.dive import dive, polished
 from dgda.solve.benders.master import solve_integer
 from dgda.solve.benders.passes import Passes
-from dgda.solve.benders.plan_table import TableMaster
+from dgda.solve.benders.plan_table import TableMaster, table_master
 from dgda.solve.benders.radial.passes import radial_passes
 from dgda.solve.benders.root_node import root_passes, solve_root
 from dgda.solve.benders.subproblem import approach_to
@@ -39,7 +40,7 @@ class MasterLoop:
             most_iterations = min(most_iterations, tuning.PATIENCE)
         self._most_iterations, self._is_brief = most_iterations, most_iterations < math.inf
         self._passes = Passes(run)
-        self._margins, self._table = CapMargins(self._passes, search), TableMaster(self._passes)
+        self._margins = CapMargins(self._passes, search)
         self._radial = None if self._is_brief else radial_passes(run)
         self._rounds = [Rounds(self._passes, enforced) for enforced in run.cuts.pools]
         self._proposed: list[Plan] = []  # before the local search has begun
@@ -118,6 +119,10 @@ class MasterLoop:
         shortfalls = self._shortfalls
         return len(shortfalls) > patience and shortfalls[-1] > (1 - worthwhile) * shortfalls[-1 - patience]
 
+    @cached_property
+    def _table(self) -> TableMaster | None:
+        return table_master(self._passes)
+
     @property
     def _pace(self) -> tuning.Pace:
         return self._approach.pace if self.run.progress.benders.is_root_solved else tuning.CORE_PACE
@@ -131,7 +136,7 @@ class MasterLoop:
         run.count_iteration()
         if not self._search.has_begun:
             plan = solve_integer(run, self._pace.master_gap)
-        elif run.progress.benders.is_root_solved and self._table.is_usable:
+        elif run.progress.benders.is_root_solved and self._table:
             plan = self._table.solve()
         else:
             plan = solve_integer(run, tuning.MASTER_GAP_SHARE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,31 +20,6 @@ from dgda.solve.benders.subproblem import approach_to
 from dgda.solve.cut_pool import Cuts, ShortfallCuts
 from dgda.solve.state import Run
 from dgda.timing.deadline import Stop
-
-
-@dataclass(frozen=True)
-class Fractional:
-    """The master's optimum with fractional investments, and its duals."""
-
-    bound: float
-    built: Floats
-    weights: Floats  # of the cuts on the recourse cost, by pass and group
-    reduced_costs: Floats  # moving a candidate off its limit by 1 raises the bound by at least this much
-
-
-def solve_fractional(run: Run, fixed: Sequence[int] = ()) -> Fractional:
-    """Solve the master with every cut, and with investments between 0 and 1. With any `fixed` it proves nothing."""
-    every = [np.ones(pool.intercepts.shape, dtype=bool) for pool in run.cuts.pools.values()]
-    m = _model(run.cuts, every, np.ones(len(run.problem.candidates), dtype=bool), run.problem.measure.allowances)
-    m.build.domain = pyo.UnitInterval
-    for c in fixed:
-        m.build[c].setlb(1)
-    answer = solve_model(m, "highs", run.clock, gap=0)
-    if not answer.finished:
-        raise Stop
-    duals, reduced = answer.loader.get_duals(), answer.loader.get_reduced_costs()
-    weights = np.array([duals[row] for row in m.cuts.values()])[: every[0].size].reshape(every[0].shape)
-    return Fractional(answer.bound, _built(m), weights, np.array([reduced.get(v, 0.0) for v in m.build.values()]))
 
 
 def solve_integer(run: Run, share_of_gap: float, margins: Floats | None = None) -> Plan:
@@ -66,7 +40,7 @@ def solve_integer(run: Run, share_of_gap: float, margins: Floats | None = None) 
     rounds_left = tuning.SHORTFALL_ROUNDS
     while True:
         active = [pool.active() for pool in pools]
-        m = _model(run.cuts, active, _could_pay(run.cuts, active), allowances)
+        m = master_model(run.cuts, active, _could_pay(run.cuts, active), allowances)
         answer = solve_model(m, run.settings.solver, run.clock, gap=gap, nodes=tuning.MASTER_NODES, enough=enough)
         if margins is None:
             run.prove(answer.bound)
@@ -88,7 +62,7 @@ def guess_devices(run: Run, guide: Cuts, lines_of: Plan) -> Plan:
     """Return the plan that some guiding cuts favour, among those with the lines of `lines_of`. It proves nothing."""
     candidates, active = run.problem.candidates, [pool.active() for pool in guide.pools.values()]
     is_held = candidates.is_line & (candidates.vector(lines_of) > 0)
-    m = _model(
+    m = master_model(
         guide, active, is_held | (_could_pay(guide, active) & ~candidates.is_line), run.problem.measure.allowances
     )
     for c in np.flatnonzero(is_held).tolist():
@@ -112,7 +86,7 @@ def _could_pay(cuts: Cuts, active: Sequence[Bools]) -> Bools:
     return np.array([pays[twins].any() for twins in candidates.twins], dtype=bool)
 
 
-def _model(cuts: Cuts, active: Sequence[Bools], is_free: Bools, allowances: Floats) -> pyo.ConcreteModel:
+def master_model(cuts: Cuts, active: Sequence[Bools], is_free: Bools, allowances: Floats) -> pyo.ConcreteModel:
     """Build the master from the `active` cuts of each pool. Only the candidates that are `is_free` can be built."""
     problem, groups = cuts.problem, range(len(cuts.probability))
     m = pyo.ConcreteModel()

@@ -6,8 +6,6 @@ program cannot take that many, while a table of every plan takes each in microse
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from dgda.arrays import Floats, Ints
@@ -41,30 +39,28 @@ def every_plan(candidates: Candidates, groups: int) -> Ints | None:
     return np.concatenate([np.pad(each, ((0, 0), (0, width - each.shape[1])), constant_values=-1) for each in by_size])
 
 
+def table_master(passes: Passes) -> TableMaster | None:
+    """Return one if it pays: passes are quick, and plans are too many for the integer master to visit."""
+    run, problem = passes.run, passes.run.problem
+    periods = len(Day(problem, problem.scenarios[0]).blocks())
+    passes_an_iteration = tuning.TABLE_WORK // (len(problem.feeder.bus_ids) * len(problem.scenarios) * periods)
+    if not problem.measure.is_mean or passes_an_iteration < tuning.LEAST_TABLE_PASSES:
+        return None
+    plans = every_plan(problem.candidates, len(run.cuts.probability))
+    if plans is None or len(plans) <= run.settings.max_iterations:
+        return None
+    return TableMaster(passes, plans, passes_an_iteration)
+
+
 class TableMaster:
     """A master that holds, for every plan and group of scenarios, the highest cut so far."""
 
-    def __init__(self, passes: Passes) -> None:
+    def __init__(self, passes: Passes, plans: Ints, passes_an_iteration: int) -> None:
         self._passes, self._run, self._candidates = passes, passes.run, passes.run.problem.candidates
-        problem = passes.run.problem
-        periods = len(Day(problem, problem.scenarios[0]).blocks())
-        self._passes_an_iteration = tuning.TABLE_WORK // (
-            len(problem.feeder.bus_ids) * len(problem.scenarios) * periods
-        )
-        self._entered: set[bytes] = set()  # the run's cuts that the table holds
-
-    @cached_property
-    def is_usable(self) -> bool:
-        """Lay out the table if it pays: passes are quick, and plans are too many for the integer master to visit."""
-        run, groups = self._run, len(self._run.cuts.probability)
-        if not run.problem.measure.is_mean or self._passes_an_iteration < tuning.LEAST_TABLE_PASSES:
-            return False
-        plans = every_plan(self._candidates, groups)
-        if plans is None or len(plans) <= run.settings.max_iterations:
-            return False
-        self._plans, self._recourse = plans, np.full((len(plans), groups), -np.inf)
+        self._plans, self._passes_an_iteration = plans, passes_an_iteration
+        self._recourse = np.full((len(plans), len(passes.run.cuts.probability)), -np.inf)
         self._investment = np.append(self._candidates.cost_per_day, 0)[plans].sum(axis=1)
-        return True
+        self._entered: set[bytes] = set()  # the run's cuts that the table holds
 
     def solve(self) -> Plan:
         """Prove a bound and cut off the plan behind it, many times over. Return the last such plan."""

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 from dgda.parallel.worker import enforcing
 from dgda.solve import tuning
-from dgda.solve.benders.master import solve_fractional
+from dgda.solve.benders.fractional import FractionalMaster
 from dgda.solve.benders.passes import Passes
 from dgda.solve.benders.subproblem import approach_to, reach_cut
 from dgda.solve.state import Run
 
 
-def _bound_without_limits(run: Run) -> None:
+def _bound_without_limits(run: Run, fractional: FractionalMaster) -> None:
     """Bound the study by cuts from reachability alone, which take no LP.
 
     Wires remove most of what limits cost, so that bound is often near. The LP's first cuts overrate them by far.
@@ -21,7 +21,7 @@ def _bound_without_limits(run: Run) -> None:
     query, least = run.problem.candidates.inside(), math.inf
     for _ in range(tuning.MOST_ROOT_PASSES):
         cuts = {each: run.pool.each(enforcing(each, reach_cut), query) for each in run.cuts.pools}
-        least, master = min(least, run.cuts.add(cuts, query)), solve_fractional(run)
+        least, master = min(least, run.cuts.add(cuts, query)), fractional.solve()
         run.prove(master.bound)
         if run.closed or least - master.bound <= tuning.REACH_GAP * abs(least):
             break
@@ -41,9 +41,12 @@ def root_passes(run: Run, passes: Passes) -> Iterator[bool]:
     budgets. Cuts taken there describe many plans at once, where a cut at a corner describes little more than itself.
     """
     state, candidates, approach = run.progress.benders, run.problem.candidates, approach_to(run.problem)
+    if state.is_root_solved:
+        return
     query, least, bound, count = candidates.inside(), math.inf, -math.inf, 0
-    if approach.starts_without_limits and not state.is_root_solved:
-        _bound_without_limits(run)
+    fractional = FractionalMaster(run)
+    if approach.starts_without_limits:
+        _bound_without_limits(run, fractional)
         state.is_root_solved = run.closed
     while not state.is_root_solved:
         is_far = math.isfinite(least) and least - bound > tuning.FAR_GAP * abs(least)
@@ -51,7 +54,7 @@ def root_passes(run: Run, passes: Passes) -> Iterator[bool]:
         least, count = min(least, run.cuts.add(cuts, query)), count + 1
         if is_far and approach.is_by_lp and least - bound < 3 * tuning.FAR_GAP * abs(least):
             passes.refine_costly([cut.at(query) for cut in cuts[max(cuts)]])
-        master = solve_fractional(run)
+        master = fractional.solve()
         run.prove(master.bound)
         allowed = max(approach.pace.least_gap, approach.pace.root_gap * run.gap_asked) * abs(least)
         has_stopped_rising = master.bound - bound < allowed / 2
@@ -60,7 +63,7 @@ def root_passes(run: Run, passes: Passes) -> Iterator[bool]:
         is_settled = not is_far and least - master.bound <= allowed
         if candidates.wires and run.closed:  # with wires the last passes gain little, and each is costly
             is_settled = True
-        state.is_root_solved = is_settled or count >= tuning.MOST_ROOT_PASSES
+        state.is_root_solved = is_settled or count >= approach.pace.root_passes
         if not run.progress.search.estimates:
             run.suggest(candidates.rounded(master.built, tuning.LIKELY_SHARE))
         run.step("relaxation")

@@ -13,8 +13,8 @@ from dgda.model.build import held_model
 from dgda.parallel.worker import Worker
 from dgda.result import Status
 from dgda.solve import tuning
+from dgda.solve.benders.fractional import FractionalMaster
 from dgda.solve.benders.loop import solve_benders
-from dgda.solve.benders.master import solve_fractional
 from dgda.solve.hedging import cylinders
 from dgda.solve.hedging.cylinders import Decision, Phase, Round
 from dgda.solve.hedging.fidelity import UNMEASURED, against_ac
@@ -36,7 +36,7 @@ def solve_papers_model(run: Run) -> Status:
         run.part = "the warm start"
         with contextlib.suppress(Stop), clock.keeping_back(clock.left_s() * (1 - tuning.PAPER_WARM_SHARE)):
             solve_benders(run)
-            fractional = solve_fractional(run)
+            fractional = FractionalMaster(run).solve()
         clock.check()
     run.progress.hedging.consensus = None
     groups = groups_of(problem, run.pool.size)

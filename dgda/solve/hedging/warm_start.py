@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dgda.arrays import Floats
-from dgda.solve.benders.master import Fractional, solve_fractional
+from dgda.solve.benders.fractional import Fractional, FractionalMaster
 from dgda.solve.benders.passes import Passes
 from dgda.solve.benders.root_node import solve_root
 from dgda.solve.hedging.subproblem import Form, Layout
@@ -20,7 +20,7 @@ def warm_start(run: Run, search: LocalSearch, with_plan: bool) -> Fractional:
     """Solve the relaxation with fractional investments, for its duals. Extensive forms get a plan too."""
     run.part = "the warm start"
     solve_root(run, Passes(run))
-    fractional = solve_fractional(run)
+    fractional = FractionalMaster(run).solve()
     run.note("warm_start_bound", fractional.bound, only_once=True)
     if with_plan:
         search.begin([run.progress.pending or ()])

@@ -92,6 +92,40 @@ def test_on_four_loops_it_lies_between_the_lps_search_and_the_operated_day(seed,
     assert cut.at(ties) >= tree_cuts(worker, [s], ties, 20)[0][0] * (1 - 3e-3)
 
 
+def with_banks(seed):
+    """Up to three banks, large enough to send Q back, and a generator that can form an island with them."""
+    spec, rng = meshed_study(seed), np.random.default_rng([seed, 3])
+    buses = [str(b) for b in rng.choice(range(1, 14), 4, replace=False)]
+    spec["capacitors"] = {"size_kvar": int(rng.choice([200, 900])), "cost": 1e3, "budget": 3e3, "buses": buses}
+    spec["generators"] |= {"buses": buses[:1], "islanding": True}
+    return spec
+
+
+@given(seed=seeds)
+def test_with_many_banks_it_stays_below_each_operated_day(seed, tmp_path):
+    worker = worker_for(with_banks(seed), tmp_path)
+    candidates, rng, s = worker.problem.candidates, np.random.default_rng(seed), seed % 3
+    plans = rng.permutation(affordable(candidates))[:16]
+    costs = np.array([worker.in_full(s, tuple(np.flatnonzero(built).tolist()))[0] for built in plans])
+    for built in plans:
+        (cut,) = radial_cuts(worker, [s], Order(*split(candidates, built), True), 1e-3)
+        assert (cut.intercept + plans @ cut.slopes <= costs * (1 + 1e-6)).all()
+
+
+@given(seed=seeds)
+def test_it_reaches_the_enumerated_cost_of_a_plan_with_a_bank_and_no_ratings(seed, tmp_path):
+    """The search has a bank give its most at any broken limit. That is best for a voltage, but not for a rating."""
+    spec = random_study(seed) | {"switching": {"max_operations": 16}}
+    spec["lines"] = [line | {"rating_kva": None} for line in spec["lines"]]
+    worker, oracle = worker_for(spec, tmp_path), Oracle(spec)
+    candidates = worker.problem.candidates
+    plan = tuple(c for c, row in enumerate(candidates.rows) if row.kind != "generator")
+    for s in range(3):
+        (cut,) = radial_cuts(worker, [s], Order(*split(candidates, candidates.vector(plan)), True), 1e-4)
+        truth = oracle.day([(candidates.rows[c].kind, candidates.rows[c].location) for c in plan], s)
+        assert cut.at(candidates.vector(plan)) == pytest.approx(truth, rel=2e-3)
+
+
 def test_it_proves_the_published_least_loss_of_the_33_bus_feeder(tmp_path):
     """The best open points lose 139.55 kW at peak, of a load of 3,715 kW."""
     (tmp_path / "set.csv").write_text("scenario,probability\nday,1\n")

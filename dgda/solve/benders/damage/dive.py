@@ -10,18 +10,20 @@ import numpy as np
 
 from dgda.candidates import Plan
 from dgda.solve import tuning
-from dgda.solve.benders.master import solve_fractional
+from dgda.solve.benders.fractional import FractionalMaster
 from dgda.solve.benders.neighbours import lowest_neighbours
 from dgda.solve.benders.passes import Passes
 from dgda.solve.state import Run
 
 _WHOLE = 0.99
+_TRIALS_A_STEP = 10  # of the run's history
 
 
 def dive(run: Run, passes: Passes) -> list[Plan]:
     """Return the plan at which the dive ends, and the one before it first rounded up less than half a candidate."""
     candidates, plans = run.problem.candidates, list[Plan]()
-    built = solve_fractional(run).built
+    master = FractionalMaster(run)
+    built = master.solve().built
     for steps_left in range(tuning.DIVE_STEPS, 0, -1):
         fixed = list(candidates.rounded(built, _WHOLE))
         order = [c for c in np.argsort(-built, kind="stable").tolist() if c not in fixed]
@@ -35,9 +37,11 @@ def dive(run: Run, passes: Passes) -> list[Plan]:
             if candidates.affordable((*fixed, c)):
                 fixed.append(c)
         fixed = list(candidates.plan_of(fixed))
-        built = solve_fractional(run, fixed).built
-        run.cuts.add(passes.take(built), built)
-        built = solve_fractional(run, fixed).built
+        built = query = master.solve(fixed).built
+        for _ in range(tuning.DIVE_PASSES):
+            run.cuts.add(passes.take(query), query)
+            built = master.solve(fixed).built
+            query = query + tuning.IN_OUT_STEP * (built - query)
         run.suggest(candidates.rounded(built))
         run.step("dive")
     return [candidates.rounded(built), *plans]
@@ -56,17 +60,22 @@ def polished(run: Run, passes: Passes, plans: list[Plan]) -> Plan:
         return run.cuts.cost_of(plan)
 
     least, best = min((cost(plan), plan) for plan in dict.fromkeys(plans))
-    for _ in range(tuning.POLISHING_TRIALS if run.problem.measure.is_mean else 0):
+    underrated = 0.0  # what the cuts leave out of a plan's cost
+    for trials in range(tuning.POLISHING_TRIALS if run.problem.measure.is_mean else 0):
         run.suggest(best)
-        allowed = run.best_total - run.target
-        if least - run.bound <= tuning.POLISHED_SHARE * allowed:
-            break
+        if least + underrated - run.bound <= run.best_total - run.target:
+            run.cost(best)
+            if run.closed:
+                break
+            underrated = run.best_total - least
+        if trials % _TRIALS_A_STEP == 0:
+            run.step("polishing")
         promising = lowest_neighbours(run.cuts, best, least - tuning.LEAST_GAIN * abs(least))
         trial = next((plan for plan in promising if plan not in tried), None)
         if trial is None:
             break
         least, best = min((least, best), (cost(trial), trial))
-    run.prove(solve_fractional(run).bound)
+    run.prove(FractionalMaster(run).solve().bound)
     run.suggest(best)
     run.step("polishing")
     return best
