@@ -111,7 +111,10 @@ def solve(args, *keys, command=("plan",), ranks=None, source=None):
     """result.json, with the whole command's wall time in place of its own."""
     out = tempfile.mkdtemp(dir=args.folder)
     seconds, _ = timed(*command, "--ranks", ranks or args.ranks, "--out", out, *sets((*BARE, *keys)), source=source)
-    return json.loads(Path(out, "result.json").read_text()) | {"seconds": seconds}
+    result = json.loads(Path(out, "result.json").read_text()) | {"seconds": seconds}
+    if args.each:
+        print(f"{seconds:.1f} s:", *(result[key] for key in ("status", "objective", "gap")), *keys, file=sys.stderr)
+    return result
 
 
 def medians(args, name, gap, *keys, seeds=(), **how):
@@ -513,6 +516,7 @@ if __name__ == "__main__":
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--rows", nargs="+", default=[""], help="of `release` and `proofs`, those with these words")
+    parser.add_argument("--each", action="store_true", help="also tell of each single run")
     parser.add_argument("--volls", type=int, nargs="+", default=[100, 5000], help="for the checks and baselines")
     parser.add_argument("--times", type=float, default=30, help="their time, as a multiple of dgda's")
     arguments = parser.parse_args()

@@ -10,12 +10,13 @@ from dgda.result import FullYear, Result
 
 
 def on_readings(result: Result) -> Iterator[str]:
-    from dgda.problem.readings import on_fit, on_log  # with NumPy, for which `dgda --help` must not wait
+    if result.outage_log or result.representative_days:
+        from dgda.problem.readings import on_fit, on_log  # with NumPy, for which other commands must not wait
 
-    if result.outage_log:
-        yield on_log(result.outage_log)
-    if result.representative_days:
-        yield on_fit(result.representative_days)
+        if result.outage_log:
+            yield on_log(result.outage_log)
+        if result.representative_days:
+            yield on_fit(result.representative_days)
     if year := result.full_year:
         when = f" in year {year.year}" if year.year else ""
         yield (
