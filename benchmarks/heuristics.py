@@ -17,7 +17,7 @@ from dgda.lp.milp import Solver
 EXAMPLES = Path(__file__).parents[1] / "scenarios"
 BARE = {"validation.samples": 0, "report.explain": "none", "report.html": False, "solve.max_iterations": 12}
 STUDIES = {
-    "ties": ("ieee69", {"uncertainty.samples": 200, "uncertainty.keep": 200, "solve.gap": 0.002}),
+    "ties": ("ieee69", {"uncertainty.samples": 200, "uncertainty.keep": 200, "solve.gap": 0.01}),
     "generators": ("ieee69", {"economics.voll_per_mwh": 5000, "uncertainty.keep": 8}),
     "tight": (
         "ieee69",
@@ -25,10 +25,11 @@ STUDIES = {
     ),
     "catalogue": (EXAMPLES / "catalogue.toml", {"uncertainty.keep": 5}),
     "banks": ("ieee33", {"economics.voll_per_mwh": 700, "uncertainty.keep": 8, "solve.gap": 0.005}),
+    "shedding": ("ieee33", {"economics.voll_per_mwh": 700, "uncertainty.keep": 5, "uncertainty.seed": 9}),
     "records": (EXAMPLES / "fault_records.toml", {"uncertainty.keep": 3}),
 }
 BY_LP = ("generators", "catalogue")
-TUNING, LOOP = "dgda.solve.tuning.", "dgda.solve.benders.loop."
+TUNING, LOOP, SEARCH = "dgda.solve.tuning.", "dgda.solve.benders.loop.", "dgda.solve.local_search.LocalSearch."
 HEURISTICS = {
     "Radial cuts": ({LOOP + "radial_passes": lambda _: None}, ("ties",)),
     "In-out steps at the root": ({TUNING + "IN_OUT_STEP": 1}, BY_LP),
@@ -39,6 +40,10 @@ HEURISTICS = {
         ("tight",),
     ),
     "Leaving inactive cuts out": ({TUNING + "RECENT_PASSES": 10**6}, ("records", "tight")),
+    "Ending a master at the target": ({TUNING + "QUICK_MASTER_NODES": 10**6}, ("shedding", "banks")),
+    "Radial cuts at neighbouring banks": ({TUNING + "BANK_WORK": 0}, ("shedding",)),
+    "Starting an LP from the period before": ({TUNING + "NEAR_FIRST_STAGE": math.inf}, BY_LP),
+    "Moving several devices at once": ({SEARCH + "regroup_devices": lambda _: None}, BY_LP),
     "Searches with every tie": ({TUNING + "ALL_TIES_SHARE": 0, TUNING + "REACHABLE_SHARE": 0}, ("tight",)),
     "Moving devices by their subgradients": ({TUNING + "MOST_MISSES": 0}, (*BY_LP, "banks")),
     "Spare trials and close calls": ({TUNING + "SPARE_WORK": 0}, (*BY_LP, "banks")),

@@ -54,6 +54,7 @@ BATTERY_CYCLE = Names(variables=("charging",))
 BATTERY_TARGETS = Names(
     constraints=("on_target",), parameters=("target_pu", "stored_per_mwh", "over_per_mwh", "under_per_mwh", "leeway")
 )
+MASTER = Names(variables=("build", "recourse_cost"))
 
 PARTS = (
     OPERATION,
@@ -66,6 +67,7 @@ PARTS = (
     BANKS,
     BATTERY_CYCLE,
     BATTERY_TARGETS,
+    MASTER,
 )
 LAZY_CONSTRAINTS = tuple(name for part in PARTS for name in part.lazy_constraints)
 RECOURSE_BINARIES = "closed", "live", "charging"  # those that the relaxation makes continuous

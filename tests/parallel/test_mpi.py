@@ -31,6 +31,7 @@ def test_any_number_of_ranks_finds_the_same_to_the_last_digit(tmp_path, ranks):
 
 def test_shared_programs_and_trees_do_not_depend_on_the_ranks(tmp_path):
     keys = {"uncertainty.samples": 80, "uncertainty.keep": 80, "solve.gap": 0, "solve.max_iterations": 6}
+    keys |= {"generators.fuel_per_mwh": 0, "generators.cost": 1e5}  # radial cuts alone prove a plan without them
     one, three = (bare.plan(SMALL, ranks=ranks, out=tmp_path / str(ranks), overrides=keys) for ranks in (1, 3))
     assert {"radial cuts", "branch and bound"} <= {step.stage for step in one.history}
     assert findings(one.folder) == findings(three.folder)

@@ -60,9 +60,15 @@ def test_a_signal_to_one_rank_ends_with_the_best_plan_and_bound(tmp_path, unbrok
     assert (
         result["measures"]["raw_bound"] <= unbroken.cost_per_day.total <= result["cost_per_day"]["total"] * (1 + 1e-4)
     )
-    assert "relaxation" not in [
-        step.stage for step in assert_resumes(tmp_path, unbroken).history[len(result["history"]) :]
-    ]
+    assert_resumes(tmp_path, unbroken)
+
+
+def test_a_root_node_that_is_solved_is_not_solved_again(tmp_path):
+    keys = {"solve.gap": 0, "solve.max_iterations": 2}
+    first = bare.plan(SMALL, overrides=keys, out=tmp_path)
+    later = bare.plan(SMALL, overrides=keys, out=tmp_path, resume=True).history[len(first.history) :]
+    assert "relaxation" in {step.stage for step in first.history}
+    assert {step.stage for step in later} & {"relaxation", "integer master"} == {"integer master"}
 
 
 def start_and_wait(folder, *arguments):

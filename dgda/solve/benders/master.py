@@ -12,6 +12,7 @@ from pyomo.core.expr import LinearExpression
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Plan
 from dgda.lp.milp import Enough, solve_model
+from dgda.model import names
 from dgda.model.devices import constraint_budgets
 from dgda.model.risk import objective_measure
 from dgda.solve import tuning
@@ -90,6 +91,7 @@ def master_model(cuts: Cuts, active: Sequence[Bools], is_free: Bools, allowances
     """Build the master from the `active` cuts of each pool. Only the candidates that are `is_free` can be built."""
     problem, groups = cuts.problem, range(len(cuts.probability))
     m = pyo.ConcreteModel()
+    names.declare(m, names.MASTER)
     m.build = pyo.Var(
         range(len(problem.candidates)), within=pyo.Binary, bounds=lambda _, c: (0, int(is_free[c])), initialize=0
     )
