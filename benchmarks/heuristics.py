@@ -29,7 +29,7 @@ STUDIES = {
     "records": (EXAMPLES / "fault_records.toml", {"uncertainty.keep": 3}),
 }
 BY_LP = ("generators", "catalogue")
-TUNING, LOOP, SEARCH = "dgda.solve.tuning.", "dgda.solve.benders.loop.", "dgda.solve.local_search.LocalSearch."
+TUNING, LOOP = "dgda.solve.tuning.", "dgda.solve.benders.loop."
 HEURISTICS = {
     "Radial cuts": ({LOOP + "radial_passes": lambda _: None}, ("ties",)),
     "In-out steps at the root": ({TUNING + "IN_OUT_STEP": 1}, BY_LP),
@@ -43,7 +43,6 @@ HEURISTICS = {
     "Ending a master at the target": ({TUNING + "QUICK_MASTER_NODES": 10**6}, ("shedding", "banks")),
     "Radial cuts at neighbouring banks": ({TUNING + "BANK_WORK": 0}, ("shedding",)),
     "Starting an LP from the period before": ({TUNING + "NEAR_FIRST_STAGE": math.inf}, BY_LP),
-    "Moving several devices at once": ({SEARCH + "regroup_devices": lambda _: None}, BY_LP),
     "Searches with every tie": ({TUNING + "ALL_TIES_SHARE": 0, TUNING + "REACHABLE_SHARE": 0}, ("tight",)),
     "Moving devices by their subgradients": ({TUNING + "MOST_MISSES": 0}, (*BY_LP, "banks")),
     "Spare trials and close calls": ({TUNING + "SPARE_WORK": 0}, (*BY_LP, "banks")),

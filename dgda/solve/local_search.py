@@ -14,7 +14,6 @@ from dgda.arrays import Floats
 from dgda.candidates import Plan
 from dgda.parallel.worker import Worker, enforcing
 from dgda.solve import tuning
-from dgda.solve.benders.master import guess_devices
 from dgda.solve.benders.subproblem import approach_to, estimate_near
 from dgda.solve.cut_pool import Cuts
 from dgda.solve.state import Run
@@ -190,20 +189,6 @@ class LocalSearch:
             if tried[trial] < tried[best]:
                 best, misses = trial, 0
         self.consider(best)
-
-    def regroup_devices(self) -> None:
-        """Move several devices at once, by an integer master on guiding cuts, and search on from what that finds."""
-        guide, best = self._run.cuts.copy(), self.leader
-        tried, misses = {best: self._guided(guide, best, best)}, 0
-        while misses < tuning.MOST_MISSES:
-            trial = guess_devices(self._run, guide, best)
-            if trial in tried or guide.cost_of(trial) > tried[best] - 2 * self._least_move(tried[best]):
-                break
-            tried[trial] = self._guided(guide, trial, trial)
-            misses += 1
-            if tried[trial] < tried[best]:
-                best, misses = trial, 0
-        self.improve_from(best)
 
     def _guided(self, guide: Cuts, of_plan: Plan, plan: Plan) -> float:
         """Add a plan's subgradients in the switch states of `of_plan` to the guide, and return its cost there."""

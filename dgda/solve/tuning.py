@@ -83,7 +83,6 @@ REACHABLE_SHARE = 0.7  # of the integrality gap; the rest takes ever more nodes
 LEAST_GAIN = 1e-4  # as a share of the cost; estimates are no better than that
 DEVICE_MOVE_SHARE = 0.05  # of the gap asked, which a move of a device must promise, since such moves are many
 MOST_MISSES = 3  # such moves in a row that promised a gain and gave none
-GUESS_NODES = 100  # of a master that moves many devices at once; it proves nothing, and its best plan comes early
 MOST_LINE_MOVES = 30  # of each kind, in the cuts' order; later ones have not been seen to gain
 SPARE_WORK = 3000  # buses times scenarios that a round may spend on trials which no rule asks for
 FEW_TRIALS = 3  # a study that can afford no more spare trials counts as large

@@ -94,8 +94,6 @@ class MasterLoop:
                 search.begin([self._propose(None), run.progress.best or ()])
             if is_early and search.has_begun and run.closed:
                 break
-        if is_early and search.has_begun:
-            search.regroup_devices()
 
     def _repair(self, plan: Plan) -> None:
         """Search from a plan that breaks the N-1 criterion, once enough has been added to it."""

@@ -59,19 +59,6 @@ def solve_integer(run: Run, share_of_gap: float, margins: Floats | None = None) 
             return plan
 
 
-def guess_devices(run: Run, guide: Cuts, lines_of: Plan) -> Plan:
-    """Return the plan that some guiding cuts favour, among those with the lines of `lines_of`. It proves nothing."""
-    candidates, active = run.problem.candidates, [pool.active() for pool in guide.pools.values()]
-    is_held = candidates.is_line & (candidates.vector(lines_of) > 0)
-    m = master_model(
-        guide, active, is_held | (_could_pay(guide, active) & ~candidates.is_line), run.problem.measure.allowances
-    )
-    for c in np.flatnonzero(is_held).tolist():
-        m.build[c].setlb(1)
-    answer = solve_model(m, run.settings.solver, run.clock, gap=tuning.CLOSE_CALL, nodes=tuning.GUESS_NODES)
-    return lines_of if answer.objective is None else candidates.rounded(_built(m))
-
-
 def _could_pay(cuts: Cuts, active: Sequence[Bools]) -> Bools:
     """Return which candidates cost less than their steepest cuts save. No optimum needs any other."""
     candidates, measure = cuts.problem.candidates, cuts.problem.measure
