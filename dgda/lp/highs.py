@@ -9,6 +9,8 @@ import highspy
 
 from dgda.timing import deadline
 
+_MOST_PIVOTS = 20  # for each row and column; a solve takes about one, unless the simplex method cycles
+
 
 def quiet_highs() -> highspy.Highs:
     """Return a silent instance of HiGHS on one thread, whose simplex stops when the run's time ends."""
@@ -22,15 +24,24 @@ def quiet_highs() -> highspy.Highs:
 
 
 def run_in_time(highs: highspy.Highs) -> highspy.HighsModelStatus:
-    """Solve, or raise `Stop` if the run's time ends first."""
+    """Solve, or raise `Stop` if the run's time ends first. A solve that cycles ends at an iteration limit."""
     if (left_s := deadline.left_s()) <= 0:
         raise deadline.Stop
     # HiGHS counts its limit over all the solves of one instance.
     highs.setOptionValue("time_limit", highs.getRunTime() + left_s)
+    highs.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS * (highs.getNumRow() + highs.getNumCol() + 50))
     highs.run()
     if (status := highs.getModelStatus()) in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kInterrupt):
         raise deadline.Stop
     return status
+
+
+def run_to_optimum(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Solve from the last basis, and if that fails, from scratch."""
+    if (status := run_in_time(highs)) == highspy.HighsModelStatus.kOptimal:
+        return status
+    highs.passModel(highs.getLp())  # `clearSolver` is not enough for an LP that has grown by badly scaled rows
+    return run_in_time(highs)
 
 
 @contextmanager

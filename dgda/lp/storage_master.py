@@ -17,7 +17,7 @@ import numpy as np
 from dgda.arrays import Bools, Floats
 from dgda.candidates import Storage
 from dgda.errors import SolveError
-from dgda.lp.highs import quiet_highs, run_in_time
+from dgda.lp.highs import quiet_highs, run_to_optimum
 from dgda.model.conditions import Conditions
 from dgda.model.periods import Period
 from dgda.problem.problem import Duty
@@ -99,12 +99,9 @@ class Stores:
         )
 
     def _run(self) -> Floats | None:
-        highs = self._highs
-        for _ in range(2):
-            if run_in_time(highs) == highspy.HighsModelStatus.kOptimal:
-                return np.array(highs.getSolution().col_value)
-            highs.clearSolver()
-        return None
+        if run_to_optimum(self._highs) != highspy.HighsModelStatus.kOptimal:
+            return None
+        return np.array(self._highs.getSolution().col_value)
 
     def _both_ways(self, values: Floats) -> Bools:
         return np.minimum(values[self._charge], values[self._discharge]) > 1e-7

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from dgda.arrays import Floats, Ints
 from dgda.errors import SolveError
 from dgda.lp.compile import CompiledModel
-from dgda.lp.highs import quiet_highs, run_in_time
+from dgda.lp.highs import quiet_highs, run_to_optimum
 from dgda.solve import tuning
 from dgda.solve.benders.master import master_model
 from dgda.solve.state import Run
@@ -100,11 +100,9 @@ class FractionalMaster:
         self._held, self._idle = np.vstack([self._held, wanted]), np.pad(self._idle, (0, len(wanted)))
 
     def _optimum(self) -> Floats:
-        for _ in range(2):
-            if (status := run_in_time(self._highs)) == highspy.HighsModelStatus.kOptimal:
-                return np.array(self._highs.getSolution().col_value)
-            self._highs.clearSolver()
-        raise SolveError(f"HiGHS stopped with: {self._highs.modelStatusToString(status)}")
+        if (status := run_to_optimum(self._highs)) != highspy.HighsModelStatus.kOptimal:
+            raise SolveError(f"HiGHS stopped with: {self._highs.modelStatusToString(status)}")
+        return np.array(self._highs.getSolution().col_value)
 
     def _broken(self, values: Floats) -> list[tuple[int, int, int]]:
         """Return each group's highest cut at a solution, if it is broken and not held."""
