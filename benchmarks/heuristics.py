@@ -50,6 +50,7 @@ HEURISTICS = {
         {"dgda.lp.milp.SOLVERS": {"highs": Solver("highs", "highspy", "mip_max_nodes")}},
         ("tight", "records"),
     ),
+    "Trials after the gap is met": ({TUNING + "POLISHING_WORK": 0}, ("records",)),
     "Partners in the greedy start": ({TUNING + "GREEDY_PARTNERS": 0}, ("records",)),
 }
 

@@ -383,8 +383,8 @@ def release(args):
         ),
         "1,000 scenarios, to 1.5%": (("plan",), (*unreduced(1000), "solve.gap=0.015")),
         "`fault_records`, to 1%": (("plan", EXAMPLES / "fault_records.toml"), ()),
-        "`growth`, to 1%": (("plan", EXAMPLES / "growth.toml"), ()),
-        "`catalogue`, to 1%": (("plan", EXAMPLES / "catalogue.toml"), ()),
+        "`growth`, to 1%": (("plan", EXAMPLES / "growth.toml"), ("solve.time_limit_s=120",)),
+        "`catalogue`, to 1%": (("plan", EXAMPLES / "catalogue.toml"), ("solve.time_limit_s=120",)),
     }
     table("| Study | Seconds | The release | Times as fast | Cost, against the release's |")
     for name, (command, keys) in rows.items():

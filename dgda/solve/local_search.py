@@ -84,6 +84,19 @@ class LocalSearch:
             if self.leader in self._run.evaluated or self._run.closed:
                 break
 
+    def polish(self) -> None:
+        """Try other lines and switches in a search that was left to the master, which stops at any plan in the gap."""
+        run = self._run
+        if not self._is_left_to_master or run.best_total - run.bound <= tuning.POLISHED * abs(run.best_total):
+            return
+        trials = tuning.POLISHING_WORK // (len(run.problem.feeder.bus_ids) * len(run.problem.scenarios))
+        if trials < tuning.MOST_LINE_MOVES:
+            return
+        last = len(self._estimates) + trials
+        while len(self._estimates) < last and self._try_neighbours(self.leader):
+            run.step("plan search")
+        self.evaluate(self.leader)
+
     def evaluate(self, plan: Plan) -> None:
         """Evaluate a plan in full, and correct its estimate if it breaks a cap or cannot be operated."""
         self._run.cost(plan)

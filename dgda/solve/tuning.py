@@ -88,6 +88,8 @@ SPARE_WORK = 3000  # buses times scenarios that a round may spend on trials whic
 FEW_TRIALS = 3  # a study that can afford no more spare trials counts as large
 CLOSE_CALL = 5e-4  # the error of an estimate; plans that lie this near the best are evaluated in full too
 MOST_FINALISTS = 3  # of those
+POLISHING_WORK = 2_000_000  # buses times scenarios, in the trials after a master has met the gap; a few seconds
+POLISHED = 1e-3  # a plan that is proven this near the best needs none of those
 MOST_RESTARTS = 6  # after a leader turns out to break a cap or a limit
 EVALUATION_PER_ESTIMATE = 4.0  # how much longer it takes, for keeping back time at the end
 

@@ -82,6 +82,8 @@ class MasterLoop:
                 has_more = self._strengthen(plan)
             self._has_tried_all |= not has_more
             self._is_stuck = not has_more and run.cuts.passes == passes
+        if run.closed and self._search.has_begun and not (self._is_brief or self._approach.dives):
+            self._search.polish()
         return run.ending
 
     def _solve_root(self) -> None:
