@@ -10,13 +10,15 @@ from dgda.result import FullYear, Result
 
 
 def on_readings(result: Result) -> Iterator[str]:
-    if result.outage_log or result.representative_days:
-        from dgda.problem.readings import on_fit, on_log  # with NumPy, for which other commands must not wait
+    # The imports load NumPy, for which a run with no readings must not wait.
+    if result.outage_log:
+        from dgda.problem.readings import on_log
 
-        if result.outage_log:
-            yield on_log(result.outage_log)
-        if result.representative_days:
-            yield on_fit(result.representative_days)
+        yield on_log(result.outage_log)
+    if result.representative_days:
+        from dgda.problem.readings import on_fit
+
+        yield on_fit(result.representative_days)
     if year := result.full_year:
         when = f" in year {year.year}" if year.year else ""
         yield (
